@@ -1,0 +1,33 @@
+//! Classifier, lanes, policies and the scheduler.
+
+mod class;
+
+pub use class::{Class, Fill, Match, Policy, Repair, Slot, Thresholds};
+
+/// What closed a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trigger {
+    Bypass,
+    Timer,
+    Size,
+    Count,
+    Slot,
+    /// Shutdown.
+    Flush,
+}
+
+impl Trigger {
+    pub const ALL: [Self; 6] =
+        [Self::Bypass, Self::Timer, Self::Size, Self::Count, Self::Slot, Self::Flush];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Bypass => "bypass",
+            Self::Timer => "timer",
+            Self::Size => "size",
+            Self::Count => "count",
+            Self::Slot => "slot",
+            Self::Flush => "flush",
+        }
+    }
+}

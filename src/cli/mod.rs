@@ -1,0 +1,37 @@
+//! Arguments and printing, a file a command.
+
+mod output;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use output::{Failure, Outcome};
+
+/// Aggregates small UDP and IoT packets into few encrypted frames for metered links.
+#[derive(Parser)]
+#[command(name = "sheaf", version, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+impl Command {
+    fn run(self) -> Outcome {
+        match self {}
+    }
+}
+
+/// Runs the `sheaf` command with the arguments of the process.
+pub fn main() -> ExitCode {
+    let (code, message) = match Cli::parse().command.run() {
+        Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
+        Err(Failure::Failed(message)) => (1, message),
+        Err(Failure::Usage(message)) => (2, message),
+    };
+    output::note(format_args!("error: {message}"));
+    ExitCode::from(code)
+}

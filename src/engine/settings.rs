@@ -1,0 +1,174 @@
+//! What an engine is told. The `config` folder validates these; the engine trusts them.
+
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use crate::aggregate::Class;
+use crate::link::{PrivateKey, PublicKey};
+use crate::packet::FlowKey;
+
+/// A node's key, peers, classes and limits.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub(crate) key: PrivateKey,
+    /// Names and public keys are unique.
+    pub(crate) peers: Vec<PeerSettings>,
+    /// The first match wins, and the last class matches everything. Names are unique.
+    pub(crate) classes: Vec<Class>,
+    pub(crate) limits: Limits,
+    /// Whether to offer AES-GCM, which a link uses if both ends do. ChaCha20-Poly1305 is faster
+    /// on a processor without AES instructions.
+    pub(crate) offer_aes: bool,
+    /// Whether the node has a `udp` port, whose replies must be reassembled if fragmented.
+    pub(crate) has_udp_port: bool,
+    pub(crate) shard: Shard,
+}
+
+impl Settings {
+    /// A node with the default class and limits.
+    pub(crate) fn new(key: PrivateKey, peers: Vec<PeerSettings>) -> Self {
+        Self {
+            key,
+            peers,
+            classes: vec![Class::default()],
+            limits: Limits::default(),
+            offer_aes: false,
+            has_udp_port: false,
+            shard: Shard::ONLY,
+        }
+    }
+}
+
+/// Another Sheaf node.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PeerSettings {
+    pub name: String,
+    pub public_key: PublicKey,
+    /// Where to call the peer, in order of preference. Empty for a peer that calls this node.
+    pub endpoints: Vec<SocketAddr>,
+    /// The destinations behind the peer, and the sources that it may show.
+    pub routes: Vec<IpNet>,
+    /// Where the peer's packets may go, replies aside.
+    pub allow: Vec<Allow>,
+    pub deliver: Deliver,
+    pub mtu: Mtu,
+    /// The uplink's rate in bits a second, outer IP headers included.
+    pub rate: Option<u64>,
+    pub keepalive: Option<Duration>,
+}
+
+impl PeerSettings {
+    /// A peer with every other setting at its default.
+    pub fn new(name: &str, public_key: PublicKey) -> Self {
+        Self {
+            name: name.to_owned(),
+            public_key,
+            endpoints: Vec::new(),
+            routes: Vec::new(),
+            allow: Vec::new(),
+            deliver: Deliver::Socket,
+            mtu: Mtu::Auto,
+            rate: None,
+            keepalive: None,
+        }
+    }
+}
+
+/// Destinations that a peer may reach. With `ports`, only UDP and TCP to those ports.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Allow {
+    pub net: IpNet,
+    pub ports: Option<RangeInclusive<u16>>,
+}
+
+impl Allow {
+    pub fn permits(&self, flow: &FlowKey) -> bool {
+        let to_port = |ports: &RangeInclusive<u16>| {
+            flow.protocol().has_ports() && ports.contains(&flow.dst().port())
+        };
+        self.net.contains(&flow.dst().ip()) && self.ports.as_ref().is_none_or(to_port)
+    }
+}
+
+/// How a peer's packets leave this node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Deliver {
+    /// Each UDP flow from a socket of its own.
+    Socket,
+    /// With the original source address.
+    Transparent,
+}
+
+/// The size of the largest outer packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mtu {
+    /// Starts at [`Mtu::START`] and follows the path, up to 1500.
+    Auto,
+    /// Within [`Mtu::RANGE`].
+    Fixed(u16),
+}
+
+impl Mtu {
+    pub const START: u16 = 1280;
+    pub const RANGE: RangeInclusive<u16> = 256..=9216;
+}
+
+/// Bounds on what peers and strangers can make an engine hold or do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Flows to each peer, and from each peer. From 1 to 1,000,000.
+    pub flows: u32,
+    /// Bytes of memory for waiting packets, split equally among all lanes of all peers.
+    pub memory: usize,
+    /// Bytes of unfinished split packets for each peer, and as many of IP fragments.
+    pub reassembly: usize,
+    /// Handshakes a second from callers that have not proved their address, and as many from
+    /// those that have.
+    pub handshakes: u32,
+    /// Handshakes a second from one proved address.
+    pub handshakes_per_source: u32,
+    /// Classes that a peer may compress, each costing 32 KiB. With 0 it sends uncompressed.
+    pub dictionaries: u8,
+    /// A peer's latest frames kept for repair. With 0 it sends no parity.
+    pub repair_frames: u16,
+    /// The age at which a link that carries traffic gets new keys.
+    pub rekey_after: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            flows: 16_000,
+            memory: 256 << 20,
+            reassembly: 256 << 10,
+            handshakes: 200,
+            handshakes_per_source: 20,
+            dictionaries: 8,
+            repair_frames: 128,
+            rekey_after: Duration::from_secs(3600),
+        }
+    }
+}
+
+/// Which of a node's workers an engine is. Each peer belongs to one worker.
+///
+/// Byte [`Shard::STEERING_OFFSET`] of every message on a link is the link's steering byte, and
+/// the link belongs to worker `byte % count`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shard {
+    pub index: u8,
+    pub count: u8,
+}
+
+impl Shard {
+    pub const ONLY: Self = Self { index: 0, count: 1 };
+    pub const STEERING_OFFSET: usize = 1;
+
+    /// Whether this worker serves the link between the nodes with these keys.
+    pub fn owns(self, own: &PublicKey, peer: &PublicKey) -> bool {
+        own.steering_byte(peer) % self.count == self.index
+    }
+}

@@ -1,0 +1,200 @@
+//! What an engine shows to other threads: counters through atomics, samples through a ring.
+//!
+//! The books of a node:
+//!
+//! ```text
+//! packets in       = sent + queued + dropped before the link
+//! packets received = delivered + held as IP fragments + dropped after the link
+//! ```
+
+mod cell;
+mod reason;
+
+use std::sync::Arc;
+
+pub use cell::{Counter, Histogram};
+pub use reason::{DropReason, Rejection};
+
+use super::PeerId;
+use crate::aggregate::{Class, Trigger};
+use crate::time::Time;
+
+/// Live handles to every counter of one engine. A reload makes a new `Stats`, in which the peers
+/// and classes that stayed keep their counters.
+#[derive(Clone, Debug, Default)]
+pub struct Stats {
+    pub node: Arc<NodeStats>,
+    pub classes: Vec<ClassView>,
+    /// The peers that this engine's worker serves.
+    pub peers: Vec<PeerView>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ClassView {
+    pub class: Class,
+    pub stats: Arc<ClassStats>,
+}
+
+#[derive(Clone, Debug)]
+pub struct PeerView {
+    pub id: PeerId,
+    pub name: String,
+    /// The uplink's rate in bits a second.
+    pub rate: Option<u64>,
+    pub stats: Arc<PeerStats>,
+    /// One for each of [`Stats::classes`], in that order.
+    pub lanes: Vec<Arc<LaneStats>>,
+}
+
+#[derive(Debug, Default)]
+pub struct NodeStats {
+    dropped: [Counter; DropReason::ALL.len()],
+    rejected: [Counter; Rejection::ALL.len()],
+    /// Flows that gave way to a new one.
+    pub flows_evicted: Counter,
+    /// Samples for which the ring had no room.
+    pub samples_dropped: Counter,
+}
+
+impl NodeStats {
+    /// Packets.
+    pub fn dropped(&self, reason: DropReason) -> &Counter {
+        &self.dropped[reason as usize]
+    }
+
+    /// Messages on the uplink.
+    pub fn rejected(&self, reason: Rejection) -> &Counter {
+        &self.rejected[reason as usize]
+    }
+}
+
+/// Byte counts are of IP packets, headers included.
+#[derive(Debug, Default)]
+pub struct PeerStats {
+    /// Packets that left in frames.
+    pub packets_sent: Counter,
+    /// What those packets would have cost without Sheaf.
+    pub native_bytes: Counter,
+    /// Everything sent to the peer, control traffic and parity included.
+    pub uplink_bytes: Counter,
+    pub uplink_messages: Counter,
+    /// The part of `uplink_bytes` spent on handshakes, reports, pings and probes.
+    pub control_bytes: Counter,
+    /// Every authentic message from the peer.
+    pub received_bytes: Counter,
+    /// The part of `received_bytes` that was control traffic.
+    pub received_control_bytes: Counter,
+    /// Packets taken from the peer's frames.
+    pub packets_received: Counter,
+    /// Those that left this node. Whoever sends a `Delivery` counts it here or as dropped.
+    pub packets_delivered: Counter,
+    /// Frames that the peer reported missing.
+    pub frames_lost: Counter,
+    /// The peer's frames that were rebuilt from parity.
+    pub frames_repaired: Counter,
+    pub handshakes: Counter,
+
+    /// 1 or 0.
+    pub up: Counter,
+    /// 1 while packets wait for a link that is not up. An idle link is neither up nor stalled.
+    pub stalled: Counter,
+    /// Smoothed, in nanoseconds; 0 until measured.
+    pub round_trip: Counter,
+    pub path_mtu: Counter,
+    /// What a frame costs beyond its records: 52 bytes over IPv4, 72 over IPv6.
+    pub frame_overhead: Counter,
+    /// The [`Time`] of the last handshake, in nanoseconds, once `handshakes` is above 0.
+    pub handshake_at: Counter,
+    /// Flows open towards the peer.
+    pub flows: Counter,
+    /// IP fragments from the peer that wait for the rest of their datagram.
+    pub fragments_held: Counter,
+    /// 1 or 0: whether the peer accepts compressed frames, and parity.
+    pub accepts_compression: Counter,
+    pub accepts_repair: Counter,
+}
+
+/// A lane of one engine. It survives a reload, and is never given to another lane.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct LaneId(pub u32);
+
+#[derive(Debug, Default)]
+pub struct LaneStats {
+    pub id: LaneId,
+    frames: [Counter; Trigger::ALL.len()],
+    pub packets_sent: Counter,
+    /// Packets dropped because the lane's buffer was full.
+    pub overflowed: Counter,
+    /// Packets whose delay exceeded the policy's `max_wait` by a tenth and 2 ms.
+    pub late: Counter,
+    /// The record bytes sent, and what was left of them after any compression.
+    pub record_bytes: Counter,
+    pub compressed_bytes: Counter,
+    pub parity_frames: Counter,
+    /// IP bytes.
+    pub parity_bytes: Counter,
+
+    pub queued_packets: Counter,
+    pub queued_bytes: Counter,
+    /// The `max_wait` in force, in nanoseconds, or `u64::MAX`. An `adaptive` lane chooses it.
+    pub max_wait: Counter,
+    /// The record bytes that a frame can hold, by the policy and the path MTU.
+    pub max_size: Counter,
+}
+
+impl LaneStats {
+    pub fn new(id: LaneId) -> Self {
+        Self { id, ..Self::default() }
+    }
+
+    pub fn frames(&self, trigger: Trigger) -> &Counter {
+        &self.frames[trigger as usize]
+    }
+}
+
+/// Distributions over all lanes of a class. Times are in nanoseconds.
+#[derive(Debug)]
+pub struct ClassStats {
+    pub wait: Histogram,
+    pub delay: Histogram,
+    pub frame_packets: Histogram,
+    /// Record bytes.
+    pub frame_bytes: Histogram,
+    /// Between the closes of one lane's frames.
+    pub frame_gap: Histogram,
+}
+
+impl Default for ClassStats {
+    fn default() -> Self {
+        /// 100 µs to 50 s in steps of 1, 2, 5.
+        static TIMES: [u64; 18] = {
+            let (mut bounds, mut i) = ([0; 18], 0);
+            while i < bounds.len() {
+                bounds[i] = [1, 2, 5][i % 3] * 100_000 * 10u64.pow(i as u32 / 3);
+                i += 1;
+            }
+            bounds
+        };
+        Self {
+            wait: Histogram::new(&TIMES),
+            delay: Histogram::new(&TIMES),
+            frame_packets: Histogram::new(&[1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500]),
+            frame_bytes: Histogram::new(&[32, 64, 128, 256, 512, 768, 1024, 1280, 1500, 4096]),
+            frame_gap: Histogram::new(&TIMES),
+        }
+    }
+}
+
+/// An event in a lane. A packet is sampled when it leaves its lane, which it does in order of
+/// arrival: first come a frame's packets, then the frame. Arrival stamps from different ports
+/// may be slightly out of order.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sample {
+    /// A packet of `size` record bytes. Its wait ends at the `closed` of the lane's next `Frame`,
+    /// and is 0 if it arrived later than that and joined a frame that the link held up.
+    Packet { lane: LaneId, arrival: Time, size: u32 },
+    /// A packet that was dropped from its lane.
+    Dropped { lane: LaneId, arrival: Time, size: u32 },
+    /// A frame of `size` record bytes.
+    Frame { lane: LaneId, closed: Time, size: u16, trigger: Trigger },
+}

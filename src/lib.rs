@@ -1,0 +1,11 @@
+//! Sheaf aggregates small UDP and IoT packets into few encrypted frames.
+
+mod aggregate;
+mod cli;
+mod engine;
+mod link;
+mod packet;
+mod time;
+mod wire;
+
+pub use cli::main;

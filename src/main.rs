@@ -1,0 +1,5 @@
+//! The `sheaf` command.
+
+fn main() -> std::process::ExitCode {
+    sheaf::main()
+}

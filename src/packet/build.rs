@@ -1,0 +1,79 @@
+//! Putting IP and UDP headers in front of a payload.
+
+use std::net::IpAddr;
+
+use super::{FlowKey, IPV4_HEADER, IPV6_HEADER, Protocol, UDP_HEADER, checksum};
+
+/// The IP header fields that neither the flow nor the payload decides.
+#[derive(Clone, Copy, Debug)]
+pub struct IpFields {
+    pub tos: u8,
+    pub ttl: u8,
+    /// IPv4 only.
+    pub id: u16,
+    /// IPv4 only.
+    pub dont_fragment: bool,
+    /// IPv6 only.
+    pub label: u32,
+}
+
+impl IpFields {
+    /// What a host would send a datagram with.
+    pub fn with_dscp(dscp: u8) -> Self {
+        Self { tos: dscp << 2, ttl: 64, id: 0, dont_fragment: false, label: 0 }
+    }
+}
+
+/// No IP packet can hold this: the addresses differ in family, or the payload is too long.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Unbuildable;
+
+/// Replaces `out` with a UDP packet. Without `sum`, the checksum is the correct one.
+pub fn udp(
+    out: &mut Vec<u8>,
+    flow: &FlowKey,
+    fields: IpFields,
+    sum: Option<[u8; 2]>,
+    payload: &[u8],
+) -> Result<(), Unbuildable> {
+    let length = u16::try_from(UDP_HEADER + payload.len()).map_err(|_| Unbuildable)?;
+    out.clear();
+    match (flow.src().ip(), flow.dst().ip()) {
+        (IpAddr::V4(src), IpAddr::V4(dst)) => {
+            let total = length.checked_add(IPV4_HEADER as u16).ok_or(Unbuildable)?;
+            let mut header = [0; IPV4_HEADER];
+            header[..2].copy_from_slice(&[0x45, fields.tos]);
+            header[2..4].copy_from_slice(&total.to_be_bytes());
+            header[4..6].copy_from_slice(&fields.id.to_be_bytes());
+            header[6] = u8::from(fields.dont_fragment) << 6;
+            header[8..10].copy_from_slice(&[fields.ttl, Protocol::UDP.0]);
+            header[12..16].copy_from_slice(&src.octets());
+            header[16..].copy_from_slice(&dst.octets());
+            seal_ipv4(&mut header);
+            out.extend_from_slice(&header);
+        }
+        (IpAddr::V6(src), IpAddr::V6(dst)) => {
+            let first = 6 << 28 | u32::from(fields.tos) << 20 | fields.label & 0xf_ffff;
+            let mut header = [0; IPV6_HEADER];
+            header[..4].copy_from_slice(&first.to_be_bytes());
+            header[4..6].copy_from_slice(&length.to_be_bytes());
+            header[6..8].copy_from_slice(&[Protocol::UDP.0, fields.ttl]);
+            header[8..24].copy_from_slice(&src.octets());
+            header[24..].copy_from_slice(&dst.octets());
+            out.extend_from_slice(&header);
+        }
+        _ => return Err(Unbuildable),
+    }
+    let sum = sum.unwrap_or_else(|| checksum::udp(flow, payload));
+    let ports = [flow.src().port(), flow.dst().port()].map(u16::to_be_bytes);
+    out.extend_from_slice([ports[0], ports[1], length.to_be_bytes(), sum].as_flattened());
+    out.extend_from_slice(payload);
+    Ok(())
+}
+
+/// Recomputes the checksum of an IPv4 header, options included.
+pub fn seal_ipv4(header: &mut [u8]) {
+    header[10..12].fill(0);
+    let sum = checksum::of(header);
+    header[10..12].copy_from_slice(&sum);
+}
