@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod cli;
+mod config;
 mod engine;
 mod link;
 mod packet;
