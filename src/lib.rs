@@ -5,8 +5,10 @@ mod cli;
 mod config;
 mod engine;
 mod link;
+mod monitor;
 mod packet;
 mod time;
+mod traffic;
 mod wire;
 
 pub use cli::main;

@@ -1,0 +1,3 @@
+//! Metrics, live predictions and the status page.
+
+pub mod predict;

@@ -1,0 +1,3 @@
+//! Generators and capture files.
+
+pub mod generate;
