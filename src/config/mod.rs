@@ -3,8 +3,49 @@
 //! A file becomes a tree whose every node knows its place, and each section's reader takes what
 //! it needs from the tree. So an error about meaning points at its line as one about syntax does.
 
+mod address;
+mod advice;
+mod class;
+mod key;
+mod limits;
+mod node;
+mod peer;
+mod policy;
+mod port;
 mod problem;
+mod root;
+#[cfg(test)]
+mod tests;
+mod text;
 mod types;
+pub mod units;
+mod yaml;
 
+use std::path::Path;
+
+pub use key::{random_key, read_key};
+pub use policy::{check_slot_size, parse_policy, policy_yaml};
 pub use problem::{Place, Placed, Problem};
 pub use types::{CaptureMode, Config, Endpoint, ModelSettings, Port, PortKind, SocketLimits};
+
+use key::KeySource;
+
+/// Reads and validates a file, or standard input for `-`, and the key file that it names.
+pub fn load(path: &Path) -> Result<Config, Problem> {
+    let credentials = std::env::var_os("CREDENTIALS_DIRECTORY");
+    let keys = KeySource::Files {
+        base: path.parent().unwrap_or(Path::new("")),
+        credentials: credentials.as_deref().map(Path::new),
+    };
+    root::read(&yaml::parse(text::read_file(path)?)?, keys)
+}
+
+/// [`load`] for work in virtual time, which needs no secret: the node gets a throwaway key.
+pub fn load_without_key(path: &Path) -> Result<Config, Problem> {
+    root::read(&yaml::parse(text::read_file(path)?)?, KeySource::Given(random_key()))
+}
+
+/// Validates YAML that is already in memory, for a node whose key is too. Messages call it `name`.
+pub fn parse(name: &str, yaml: &str, key: crate::link::PrivateKey) -> Result<Config, Problem> {
+    root::read(&yaml::parse(Place::file(name, yaml.to_owned()))?, KeySource::Given(key))
+}

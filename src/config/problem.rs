@@ -56,6 +56,10 @@ impl Place {
         &self.source.text
     }
 
+    pub(super) fn line_text(&self) -> Option<&str> {
+        self.text().lines().nth(self.line.checked_sub(1)?)
+    }
+
     /// A message that points here.
     pub fn problem(&self, cause: impl fmt::Display, remedy: impl fmt::Display) -> Problem {
         Problem { place: self.clone(), cause: cause.to_string(), remedy: remedy.to_string() }
@@ -63,7 +67,7 @@ impl Place {
 
     /// The part of the line around the column, and how many characters of it precede the column.
     fn excerpt(&self) -> Option<(String, usize)> {
-        let line = printable(self.text().lines().nth(self.line.checked_sub(1)?)?);
+        let line = printable(self.line_text()?);
         let before = self.column.saturating_sub(1);
         let skipped = if before < EXCERPT { 0 } else { before - EXCERPT / 2 };
         Some((line.chars().skip(skipped).take(EXCERPT).collect(), before - skipped))
@@ -84,6 +88,10 @@ impl fmt::Debug for Place {
 }
 
 impl Problem {
+    pub(super) fn line(&self) -> usize {
+        self.place.line
+    }
+
     /// The message on one line and without its excerpt, for a log or a status page.
     pub fn summary(&self) -> String {
         format!("{}: {}; {}", self.place, printable(&self.cause), printable(&self.remedy))
@@ -111,7 +119,7 @@ fn printable(text: &str) -> String {
     let mut chars: Vec<char> = without_controls(text).chars().collect();
     for run in chars.split_mut(|c| !is_base64(c)) {
         let capitals = run.iter().filter(|c| c.is_ascii_uppercase()).count();
-        if run.len() >= SHORTEST_SECRET && capitals >= 3 {
+        if run.len() >= SHORTEST_SECRET && capitals >= 2 {
             run.fill('*');
         }
     }

@@ -1,0 +1,43 @@
+//! The `limits` section.
+
+use std::time::Duration;
+
+use super::node::Node;
+use super::units::{DAY, duration, integer, size};
+use super::{Problem, SocketLimits};
+use crate::engine::Limits;
+
+pub const KEYS: [&str; 11] = [
+    "flows",
+    "memory",
+    "reassembly",
+    "handshakes",
+    "handshakes_per_source",
+    "dictionaries",
+    "repair_frames",
+    "rekey_after",
+    "sockets",
+    "send_buffer",
+    "receive_buffer",
+];
+
+pub fn read(node: Option<&Node>) -> Result<(Limits, SocketLimits), Problem> {
+    let (mut engine, mut kernel) = (Limits::default(), SocketLimits::default());
+    let Some(node) = node else { return Ok((engine, kernel)) };
+    let map = node.map("`limits`", &KEYS)?;
+    let many = integer(1..=1_000_000);
+    let most_memory = usize::try_from(64u64 << 30).unwrap_or(1 << 30);
+
+    map.set("flows", &mut engine.flows, &many)?;
+    map.set("memory", &mut engine.memory, size(64 << 10..=most_memory))?;
+    map.set("reassembly", &mut engine.reassembly, size(4 << 10..=1 << 30))?;
+    map.set("handshakes", &mut engine.handshakes, &many)?;
+    map.set("handshakes_per_source", &mut engine.handshakes_per_source, &many)?;
+    map.set("dictionaries", &mut engine.dictionaries, integer(0..=64))?;
+    map.set("repair_frames", &mut engine.repair_frames, integer(0..=4096))?;
+    map.set("rekey_after", &mut engine.rekey_after, duration(Duration::from_secs(1)..=DAY * 7))?;
+    map.set("sockets", &mut kernel.sockets, &many)?;
+    map.set("send_buffer", &mut kernel.send_buffer, size(4 << 10..=512 << 20))?;
+    map.set("receive_buffer", &mut kernel.receive_buffer, size(4 << 10..=512 << 20))?;
+    Ok((engine, kernel))
+}
