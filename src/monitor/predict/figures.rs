@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 use crate::aggregate::Policy;
 
@@ -23,7 +23,7 @@ pub struct LaneSetup {
 }
 
 /// The quantities that a measurement and a prediction have in common. All are finite.
-#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Figures {
     pub packets_per_frame: f64,
     pub wait_mean: f64,
@@ -36,7 +36,34 @@ pub struct Figures {
     pub frame_gap: Curve,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+impl Figures {
+    /// How far this prediction lies above `observed`, for each `quantity` label: as a share of the
+    /// observed value, except for `timer_ratio`, which is already a share and gives a difference.
+    pub fn errors(&self, observed: &Self) -> impl Iterator<Item = (&'static str, f64)> + use<> {
+        let relative = |predicted: f64, observed: f64| predicted / observed - 1.0;
+        let p99 = self.wait_p99.zip(observed.wait_p99);
+        [
+            ("packets_per_frame", relative(self.packets_per_frame, observed.packets_per_frame)),
+            ("wait_mean", relative(self.wait_mean, observed.wait_mean)),
+            ("wait_p99", p99.map_or(f64::NAN, |(ours, theirs)| relative(ours, theirs))),
+            ("timer_ratio", self.timer_ratio - observed.timer_ratio),
+        ]
+        .into_iter()
+        .filter(|(_, error)| error.is_finite())
+    }
+}
+
+/// What the models expect of a lane if its traffic stays as it was.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Forecast {
+    pub traffic: Traffic,
+    /// From each model that fits the policy, the most trustworthy first.
+    pub predictions: Vec<Prediction>,
+    /// The condition that the traffic breaks, if the lane cannot keep up with it.
+    pub unstable: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Model {
     Renewal,
@@ -58,7 +85,7 @@ impl Model {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Prediction {
     pub model: Model,
     #[serde(flatten)]
@@ -66,7 +93,7 @@ pub struct Prediction {
 }
 
 /// What a lane's arrivals look like. All figures are finite.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Traffic {
     /// Packets a second.
     pub rate: f64,
@@ -80,32 +107,19 @@ pub struct Traffic {
     pub hurst: Option<f64>,
 }
 
-/// A cumulative distribution, small enough to keep and plot for every lane. It is empty where a
-/// model does not give the distribution, and serialises as `[[value, share], ...]`.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Curve(Box<[f32]>);
+/// A cumulative distribution, small enough to keep and plot for every lane: each value with the
+/// share at or below it, both rising. It is empty where a model does not give the distribution.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Curve(pub Box<[(f32, f32)]>);
 
 impl Curve {
-    const STEPS: usize = 40;
+    const STEPS: u8 = 40;
 
-    /// Reads the curve off a quantile function.
+    /// Reads the curve off a quantile function. The ends stop short of 0 and 1, where a model's
+    /// tail would stretch the plot.
     pub fn of(quantile: impl Fn(f64) -> f64) -> Self {
-        Self((0..=Self::STEPS).map(|step| quantile(Self::share(step)) as f32).collect())
-    }
-
-    /// Each value with the share at or below it, both rising.
-    pub fn points(&self) -> impl Iterator<Item = (f32, f32)> {
-        self.0.iter().enumerate().map(|(step, &value)| (value, Self::share(step) as f32))
-    }
-
-    /// The ends stop short of 0 and 1, where a model's tail would stretch the plot.
-    fn share(step: usize) -> f64 {
-        (step as f64 / Self::STEPS as f64).clamp(0.005, 0.995)
-    }
-}
-
-impl Serialize for Curve {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.points())
+        let share = |step| (f32::from(step) / f32::from(Self::STEPS)).clamp(0.005, 0.995);
+        let point = |share: f32| (quantile(share.into()) as f32, share);
+        Self((0..=Self::STEPS).map(share).map(point).collect())
     }
 }
