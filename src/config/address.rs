@@ -56,7 +56,9 @@ fn is_host_name(host: &str) -> bool {
     };
     // A resolver would take a mistyped address such as `10.0.3` for some other address.
     let is_numeric = host.bytes().all(|c| c.is_ascii_digit() || c == b'.');
-    host.len() <= 254 && !is_numeric && host.strip_suffix('.').unwrap_or(host).split('.').all(is_label)
+    host.len() <= 254
+        && !is_numeric
+        && host.strip_suffix('.').unwrap_or(host).split('.').all(is_label)
 }
 
 /// An address with an optional prefix length, host bits and all.
@@ -74,7 +76,11 @@ pub fn interface_address(text: &str) -> Parsed<IpNet> {
 pub fn network(text: &str) -> Parsed<IpNet> {
     let net = interface_address(text)?;
     if net != net.trunc() {
-        return Err(format!("write {} for the network, or {} for the host", net.trunc(), net.addr()));
+        return Err(format!(
+            "write {} for the network, or {} for the host",
+            net.trunc(),
+            net.addr()
+        ));
     }
     Ok(net)
 }
@@ -92,9 +98,9 @@ pub fn ports(text: &str) -> Parsed<RangeInclusive<u16>> {
 pub fn allow(text: &str) -> Parsed<Allow> {
     let bare = |net: &str| net.replace(['[', ']'], "");
     // Only a bracket or a prefix length can tell a port from the last group of an IPv6 address.
-    let with_ports = text.rsplit_once(':').filter(|(net, _)| {
-        !net.contains(':') || net.ends_with(']') || net.contains('/')
-    });
+    let with_ports = text
+        .rsplit_once(':')
+        .filter(|(net, _)| !net.contains(':') || net.ends_with(']') || net.contains('/'));
     let (net, range) = with_ports.map_or((text, None), |(net, range)| (net, Some(range)));
     if interface_address(&bare(net)).is_err() {
         return Err("write an address or a network, with ports if you wish: \"10.0.3.2:5683\", \
@@ -133,7 +139,8 @@ mod tests {
         ] {
             assert_eq!(allow(text), Ok(Allow { net: net.parse().unwrap(), ports }), "{text}");
         }
-        for text in ["10.0.4.7/24", "10.0.3.2:70000", "10.0.3.2:9-1", "server:53", "::ffff:1.2.3.4"] {
+        for text in ["10.0.4.7/24", "10.0.3.2:70000", "10.0.3.2:9-1", "server:53", "::ffff:1.2.3.4"]
+        {
             assert!(allow(text).is_err(), "{text}");
         }
     }
@@ -142,7 +149,8 @@ mod tests {
     fn a_mistyped_address_is_not_taken_for_a_host_name() {
         assert_eq!(endpoint("Hub.example.net.:7420").unwrap().to_string(), "hub.example.net.:7420");
         assert_eq!(endpoint("[::ffff:192.0.2.1]:7420").unwrap().to_string(), "192.0.2.1:7420");
-        for text in ["10.0.3:7420", "10.0.3.256:7420", "hub", "hub:0", "0.0.0.0:1", "fd00::1:7420"] {
+        for text in ["10.0.3:7420", "10.0.3.256:7420", "hub", "hub:0", "0.0.0.0:1", "fd00::1:7420"]
+        {
             assert!(endpoint(text).is_err(), "{text}");
         }
     }

@@ -63,7 +63,8 @@ impl Review<'_> {
     }
 
     fn short_memory(&self) -> Option<Problem> {
-        let has_default = self.classes.last().is_some_and(|last| last.class.rule == Match::default());
+        let has_default =
+            self.classes.last().is_some_and(|last| last.class.rule == Match::default());
         let lanes = self.peers.len() * (self.classes.len() + usize::from(!has_default));
         let share = self.limits.memory.checked_div(lanes)?;
         let asked = self.classes.iter().filter(|written| written.map.node("buffer").is_some());
@@ -123,7 +124,9 @@ impl Review<'_> {
                 let owner = *owners.entry(route).or_insert(name);
                 if owner != name {
                     warnings.push(node.place.problem(
-                        format!("{route} is also a route of `{owner}`; only one peer gets its packets"),
+                        format!(
+                            "{route} is also a route of `{owner}`; only one peer gets its packets"
+                        ),
                         "give each network to one peer",
                     ));
                 }
@@ -149,10 +152,13 @@ impl Review<'_> {
     fn beyond_rate(&self, Written { class, map }: &Written) -> Option<Problem> {
         self.peers.iter().find_map(|peer| {
             let (rate, mtu) = (peer.settings.rate?, largest_mtu(peer));
-            let time_for = |bytes: usize| Duration::from_micros((bytes as u64 * 8_000_000).div_ceil(rate));
+            let time_for =
+                |bytes: usize| Duration::from_micros((bytes as u64 * 8_000_000).div_ceil(rate));
             let (key, given, needed) = match class.policy {
                 // A packet may arrive just as a full frame takes the link.
-                Policy::Adaptive { delay_budget } => ("delay_budget", delay_budget, time_for(mtu.into())),
+                Policy::Adaptive { delay_budget } => {
+                    ("delay_budget", delay_budget, time_for(mtu.into()))
+                }
                 Policy::Slot(Slot { interval, size, .. }) => {
                     let headers = usize::from(mtu) - frame_capacity(mtu, peer.is_ipv6_only());
                     ("interval", interval, time_for(size + headers))
@@ -160,7 +166,8 @@ impl Review<'_> {
                 _ => return None,
             };
             (given < needed).then(|| {
-                let least = show_duration(Duration::from_millis(needed.as_micros().div_ceil(1000) as u64));
+                let least =
+                    show_duration(Duration::from_millis(needed.as_micros().div_ceil(1000) as u64));
                 let (rate, name) = (show_rate(rate), &peer.settings.name);
                 map.place_within("policy", key).problem(
                     format!("at {rate} to `{name}`, one full frame takes longer than this `{key}`"),
@@ -215,7 +222,9 @@ fn unbounded_wait(Written { class, map }: &Written) -> Option<Problem> {
     let remedy = match class.policy {
         Policy::Threshold(Thresholds { max_wait: None, .. }) => "use `mtms`, with a `max_wait`",
         Policy::Count { packets: 2.. } => "use `mt`, with a `max_wait` and `max_packets`",
-        Policy::Slot(Slot { fill: Fill::Full, max_wait: None, pad: false, .. }) => "add a `max_wait`",
+        Policy::Slot(Slot { fill: Fill::Full, max_wait: None, pad: false, .. }) => {
+            "add a `max_wait`"
+        }
         _ => return None,
     };
     let cause = "the wait is unbounded: when traffic pauses, packets stay until more arrive";

@@ -88,7 +88,8 @@ fn read(node: &Node) -> Result<Written<'_>, Problem> {
 
 fn rule(node: &Node) -> Result<Match, Problem> {
     let map = node.map("a match", &MATCH_KEYS)?;
-    if let Some(empty) = MATCH_KEYS.iter().filter_map(|key| map.node(key)).find(|n| n.items().is_empty())
+    if let Some(empty) =
+        MATCH_KEYS.iter().filter_map(|key| map.node(key)).find(|n| n.items().is_empty())
     {
         let cause = format!("no packet can match an empty `{}`", empty.key);
         return Err(empty.place.problem(cause, "list at least one value, or remove the key"));

@@ -17,7 +17,10 @@ const MAX_KEY_FILE: usize = 4096;
 pub enum KeySource<'a> {
     /// `key_file`, relative to `base`. If that is out of reach, the systemd credential of the
     /// same file name: so one configuration serves both root and the sandboxed service.
-    Files { base: &'a Path, credentials: Option<&'a Path> },
+    Files {
+        base: &'a Path,
+        credentials: Option<&'a Path>,
+    },
     Given(PrivateKey),
 }
 
@@ -40,7 +43,11 @@ pub fn read_key(input: impl Read) -> io::Result<PrivateKey> {
     }
 }
 
-pub fn read(root: &Map, source: KeySource, warnings: &mut Vec<Problem>) -> Result<PrivateKey, Problem> {
+pub fn read(
+    root: &Map,
+    source: KeySource,
+    warnings: &mut Vec<Problem>,
+) -> Result<PrivateKey, Problem> {
     let (base, credentials) = match source {
         KeySource::Files { base, credentials } => (base, credentials),
         KeySource::Given(key) => return Ok(key),

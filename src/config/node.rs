@@ -159,7 +159,11 @@ impl<'a> Map<'a> {
         self.node(key).map_or(&[], Node::items)
     }
 
-    pub fn list<T>(&self, key: &str, parser: impl Fn(&str) -> Parsed<T>) -> Result<Vec<T>, Problem> {
+    pub fn list<T>(
+        &self,
+        key: &str,
+        parser: impl Fn(&str) -> Parsed<T>,
+    ) -> Result<Vec<T>, Problem> {
         self.items(key).iter().map(|item| item.parse(&parser)).collect()
     }
 }

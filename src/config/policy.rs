@@ -39,7 +39,8 @@ pub fn read(node: &Node) -> Result<Policy, Problem> {
     if let Value::Text(text) = &node.value {
         // `policy: bypass` is short for `policy: { type: bypass }`.
         let (place, value) = (node.place.clone(), Value::Text(text.clone()));
-        let entries = vec![(place.clone(), Node { key: "type".into(), place: place.clone(), value })];
+        let entries =
+            vec![(place.clone(), Node { key: "type".into(), place: place.clone(), value })];
         return read(&Node { key: node.key.clone(), place, value: Value::Map(entries) });
     }
     let (reader, map) = node.typed_map("policy", &TYPES)?;
@@ -127,7 +128,10 @@ fn entries(policy: &Policy) -> Vec<(&'static str, Json)> {
         Policy::Slot(slot) => vec![
             ("interval", Some(time(slot.interval))),
             ("size", Some(slot.size.into())),
-            ("fill", FILLS.iter().find(|(_, fill)| *fill == slot.fill).map(|&(name, _)| name.into())),
+            (
+                "fill",
+                FILLS.iter().find(|(_, fill)| *fill == slot.fill).map(|&(name, _)| name.into()),
+            ),
             ("availability", (slot.availability < 1.0).then(|| slot.availability.into())),
             ("max_wait", slot.max_wait.map(time)),
             ("pad", slot.pad.then_some(true.into())),

@@ -34,7 +34,12 @@ pub fn read_all(
             && overlap(*listen, uplink.value)
         {
             let remedy = "devices and peers need different ports: change one";
-            return Err(duplicate(format!("port {}", listen.port()), &place, &uplink.place, remedy));
+            return Err(duplicate(
+                format!("port {}", listen.port()),
+                &place,
+                &uplink.place,
+                remedy,
+            ));
         }
         for other in &ports {
             if let Some((what, remedy)) = conflict(&kind, &other.kind) {
@@ -83,7 +88,8 @@ fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
 }
 
 fn udp(map: &Map, peers: &[Peer]) -> Result<(PortKind, &'static str), Problem> {
-    let (listen, to) = (map.require("listen", address::local)?, map.require("to", address::remote)?);
+    let (listen, to) =
+        (map.require("listen", address::local)?, map.require("to", address::remote)?);
     let names: Vec<&str> = peers.iter().map(|peer| peer.settings.name.as_str()).collect();
     let named = map.get("peer", |text| match closest(text, &names) {
         _ if names.contains(&text) => Ok(text.to_owned()),

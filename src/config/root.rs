@@ -35,11 +35,18 @@ pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
     check_slots(&classes, &peers)?;
     let model = map.node("model").map(model).transpose()?.unwrap_or_default();
     let workers = map.get("workers", units::integer(1..=Config::MAX_WORKERS))?.unwrap_or(1);
-    let may_use_aes = map.get("cipher", |text| one_of(text, &[("auto", true), ("chacha20", false)]))?;
+    let may_use_aes =
+        map.get("cipher", |text| one_of(text, &[("auto", true), ("chacha20", false)]))?;
     let (engine_limits, limits) = limits::read(map.node("limits"))?;
 
-    let review =
-        Review { root: &map, peers: &peers, ports: &ports, classes: &classes, limits: engine_limits, workers };
+    let review = Review {
+        root: &map,
+        peers: &peers,
+        ports: &ports,
+        classes: &classes,
+        limits: engine_limits,
+        workers,
+    };
     warnings.extend(review.warnings());
     warnings.sort_by_key(Problem::line);
 

@@ -39,7 +39,9 @@ where
             None => digits.parse(),
         };
         let value = number.ok().and_then(|n| T::try_from(n).ok()).filter(|n| range.contains(n));
-        value.ok_or_else(|| format!("write a whole number from {} to {}", range.start(), range.end()))
+        value.ok_or_else(|| {
+            format!("write a whole number from {} to {}", range.start(), range.end())
+        })
     }
 }
 
@@ -135,7 +137,8 @@ pub fn rate(text: &str) -> Parsed<u64> {
 /// A rate in the largest unit that keeps it exact.
 pub fn show_rate(bits: u64) -> String {
     let units = [("G", 1_000_000_000), ("M", 1_000_000), ("k", 1000)];
-    let (prefix, unit) = units.into_iter().find(|(_, n)| bits.is_multiple_of(*n)).unwrap_or(("", 1));
+    let (prefix, unit) =
+        units.into_iter().find(|(_, n)| bits.is_multiple_of(*n)).unwrap_or(("", 1));
     format!("{}{prefix}bit", bits / unit)
 }
 

@@ -1,0 +1,188 @@
+//! A snapshot of a node: the body of `/status.json`, and the source of every metric.
+//!
+//! Times are in seconds and sizes in bytes. Every number is finite.
+
+mod collect;
+mod report;
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+pub(super) use collect::collect;
+pub use report::{Quantity, Report, Scored};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub uptime: f64,
+    /// The length of a model window.
+    pub window: f64,
+    pub reload: Reload,
+    pub packets: Books,
+    pub savings: Savings,
+    /// Packets in, by port.
+    pub ports: BTreeMap<String, u64>,
+    /// Packets, for every reason.
+    pub dropped: Vec<Reason>,
+    /// Messages on the uplink, for every reason.
+    pub rejected: Vec<Reason>,
+    pub classes: Vec<Class>,
+    /// In order of name.
+    pub peers: Vec<Peer>,
+    pub work: Work,
+    pub process: Process,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reload {
+    pub succeeded: u64,
+    pub failed: u64,
+    /// Why the latest reload failed, if it did.
+    pub error: Option<String>,
+}
+
+/// The node's packets, over all ports and peers.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Books {
+    #[serde(rename = "in")]
+    pub entered: u64,
+    pub queued: u64,
+    pub sent: u64,
+    pub received: u64,
+    pub delivered: u64,
+    pub dropped: u64,
+}
+
+/// What was sent, against what plain IP would have sent. A loss is a negative saving.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Savings {
+    pub native_bytes: u64,
+    pub uplink_bytes: u64,
+    pub native_packets: u64,
+    /// Frames, parity and control messages.
+    pub uplink_packets: u64,
+    pub bytes: i64,
+    pub packets: i64,
+    /// An estimate, for one hop.
+    pub joules: f64,
+}
+
+impl Savings {
+    /// The share of native bytes saved, once something has been sent.
+    pub fn ratio(&self) -> Option<f64> {
+        (self.native_bytes > 0).then(|| self.bytes as f64 / self.native_bytes as f64)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reason {
+    pub reason: String,
+    pub count: u64,
+    pub explanation: String,
+}
+
+/// A class, with distributions over all of its lanes since the start.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Class {
+    pub name: String,
+    pub policy: String,
+    pub priority: i32,
+    pub max_wait: Option<f64>,
+    pub buffer: u64,
+    pub compress: bool,
+    pub repair: bool,
+    pub wait: Histogram,
+    pub delay: Histogram,
+    pub frame_packets: Histogram,
+    pub frame_bytes: Histogram,
+    pub frame_gap: Histogram,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Histogram {
+    /// The upper bound of each bucket.
+    pub bounds: Vec<f64>,
+    /// Not cumulative. One more than `bounds`: the last is above them all.
+    pub counts: Vec<u64>,
+    pub sum: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    Up,
+    /// Packets wait for a link that is not up.
+    Down,
+    /// The link is not up, and nothing needs it.
+    #[default]
+    Idle,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Peer {
+    pub name: String,
+    pub health: Health,
+    /// In bits a second.
+    pub rate: Option<u64>,
+    pub round_trip: Option<f64>,
+    pub path_mtu: u64,
+    pub handshakes: u64,
+    pub handshake_age: Option<f64>,
+    pub flows: u64,
+    pub savings: Savings,
+    pub control_bytes: u64,
+    pub received_bytes: u64,
+    pub received_control_bytes: u64,
+    pub packets_received: u64,
+    pub packets_delivered: u64,
+    pub fragments_held: u64,
+    pub frames_lost: u64,
+    pub frames_repaired: u64,
+    pub accepts_compression: bool,
+    pub accepts_repair: bool,
+    /// Those that have ever held a packet or sent a frame.
+    pub lanes: Vec<Lane>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Lane {
+    pub class: String,
+    /// By trigger, for those that have closed a frame.
+    pub frames: BTreeMap<String, u64>,
+    pub packets_sent: u64,
+    pub overflowed: u64,
+    pub late: u64,
+    pub queued_packets: u64,
+    pub queued_bytes: u64,
+    pub record_bytes: u64,
+    pub compressed_bytes: u64,
+    pub parity_frames: u64,
+    pub parity_bytes: u64,
+    /// The limits in force, which an `adaptive` lane chooses.
+    pub max_wait: Option<f64>,
+    pub max_size: u64,
+    /// For a lane that the monitor watches, once a window has passed.
+    pub window: Option<Report>,
+}
+
+/// What the workers and the monitor thread have had to do.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Work {
+    pub workers: u64,
+    pub wakeups: u64,
+    pub flows_evicted: u64,
+    pub sockets_open: u64,
+    pub sockets_evicted: u64,
+    pub gso_fallbacks: u64,
+    pub uplink_blocked: u64,
+    pub uplink_errors: u64,
+    pub samples_dropped: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Process {
+    pub cpu_seconds: Option<f64>,
+    pub resident_bytes: Option<u64>,
+    pub open_descriptors: Option<u64>,
+}

@@ -1,0 +1,130 @@
+//! A worker's end of the monitor.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering, fence};
+use std::thread::Thread;
+
+use super::Node;
+use crate::engine::stats::{Counter, Sample, Stats};
+
+/// 768 KiB. The monitor is woken at a quarter, which leaves half a second of room at 50,000
+/// packets/s for it to finish a prediction.
+const RING_SAMPLES: usize = 32_768;
+
+/// The counters of one port on one worker.
+#[derive(Debug, Default)]
+pub struct PortStats {
+    /// Packets that reached the port, those that the kernel then dropped included.
+    pub packets_in: Counter,
+}
+
+/// The counters of one worker's sockets.
+#[derive(Debug, Default)]
+pub struct IoStats {
+    /// Delivery sockets open now.
+    pub sockets_open: Counter,
+    /// Delivery sockets closed to make room for a new flow's.
+    pub sockets_evicted: Counter,
+    /// Batches sent again because the kernel refused segmentation offload.
+    pub gso_fallbacks: Counter,
+    /// Times that the uplink's socket pushed back.
+    pub uplink_blocked: Counter,
+    /// Messages that the kernel refused to send on the uplink.
+    pub uplink_errors: Counter,
+    /// Times that the worker woke.
+    pub wakeups: Counter,
+}
+
+/// The backlog at which a worker wakes the monitor thread.
+#[derive(Debug)]
+pub(super) struct Alarm(AtomicUsize);
+
+impl Alarm {
+    /// For a monitor with nothing else to wake it.
+    pub const FIRST_SAMPLE: usize = 1;
+    pub const FILLING: usize = RING_SAMPLES / 4;
+    const OFF: usize = usize::MAX;
+
+    /// The caller must look at the ring once more before it sleeps.
+    pub fn set(&self, backlog: usize) {
+        self.0.store(backlog, Ordering::Relaxed);
+        // With the fence in `nudge`: either the worker sees the alarm, or the caller the samples.
+        fence(Ordering::SeqCst);
+    }
+}
+
+/// The monitor's record of one worker.
+pub(super) struct Worker {
+    pub stats: Arc<Stats>,
+    pub io: Arc<IoStats>,
+    /// A port that a reload removes stays here, so that the books still balance.
+    pub ports: Vec<(String, Arc<PortStats>)>,
+    /// Until the monitor thread takes it.
+    pub ring: Option<rtrb::Consumer<Sample>>,
+    pub alarm: Arc<Alarm>,
+}
+
+/// What one worker tells the monitor through.
+#[derive(Clone)]
+pub struct Tap {
+    node: Arc<Node>,
+    index: usize,
+    io: Arc<IoStats>,
+    alarm: Arc<Alarm>,
+    monitor: Thread,
+}
+
+impl Tap {
+    pub(super) fn attach(
+        node: Arc<Node>,
+        monitor: &Thread,
+        stats: Stats,
+    ) -> (Self, rtrb::Producer<Sample>) {
+        let (producer, consumer) = rtrb::RingBuffer::new(RING_SAMPLES);
+        let io = Arc::new(IoStats::default());
+        let alarm = Arc::new(Alarm(Alarm::FIRST_SAMPLE.into()));
+        let mut state = node.state();
+        let index = state.workers.len();
+        state.workers.push(Worker {
+            stats: Arc::new(stats),
+            io: Arc::clone(&io),
+            ports: Vec::new(),
+            ring: Some(consumer),
+            alarm: Arc::clone(&alarm),
+        });
+        drop(state);
+        (Self { node, index, io, alarm, monitor: monitor.clone() }, producer)
+    }
+
+    /// Wakes the monitor thread if `backlog` samples are reason enough, which under load is a
+    /// few times a second. Takes no lock and allocates nothing.
+    #[inline]
+    pub fn nudge(&self, backlog: usize) {
+        fence(Ordering::SeqCst);
+        if backlog >= self.alarm.0.load(Ordering::Relaxed) {
+            self.alarm.0.store(Alarm::OFF, Ordering::Relaxed);
+            self.monitor.unpark();
+        }
+    }
+
+    pub fn io(&self) -> &Arc<IoStats> {
+        &self.io
+    }
+
+    /// This worker's counters for the port labelled `name`: the same ones for the same name.
+    /// Takes a lock.
+    pub fn port(&self, name: &str) -> Arc<PortStats> {
+        let ports = &mut self.node.state().workers[self.index].ports;
+        let index = ports.iter().position(|(known, _)| known == name).unwrap_or_else(|| {
+            ports.push((name.to_owned(), Arc::default()));
+            ports.len() - 1
+        });
+        Arc::clone(&ports[index].1)
+    }
+
+    /// Hands over the engine's counters after a reload. Takes a lock.
+    pub fn publish(&self, stats: Stats) {
+        self.node.state().workers[self.index].stats = Arc::new(stats);
+        self.monitor.unpark();
+    }
+}
