@@ -1,6 +1,7 @@
 //! Arguments and printing, a file a command.
 
 mod output;
+mod progress;
 
 use std::process::ExitCode;
 

@@ -1,3 +1,4 @@
 //! Generators and capture files.
 
+pub mod capture;
 pub mod generate;

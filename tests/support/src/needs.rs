@@ -13,6 +13,8 @@ pub enum Need {
     Root,
     /// A program on the `PATH`, and the Debian package that has it.
     Tool(&'static str, &'static str),
+    /// An environment variable, and what it should name.
+    Variable(&'static str, &'static str),
 }
 
 impl Need {
@@ -27,6 +29,9 @@ impl Need {
                 let path = env::var_os("PATH").unwrap_or_default();
                 let found = env::split_paths(&path).any(|folder| folder.join(program).is_file());
                 (!found).then(|| format!("it needs `{program}` (Debian package {package})"))
+            }
+            Self::Variable(name, what) => {
+                env::var_os(name).is_none().then(|| format!("it needs ${name} to name {what}"))
             }
         }
     }

@@ -1,0 +1,63 @@
+//! From a capture's stamps, which may jump either way, to a clock that never goes back.
+
+use std::time::Duration;
+
+use crate::time::Time;
+
+/// A stamp less than this far back is a packet out of order, as between two queues of a NIC.
+/// One further back starts another capture, or follows a step of the clock.
+const DISORDER: Duration = Duration::from_secs(1);
+/// Longer than any wait, so shortening a silence to this changes no frame.
+const LONGEST_SILENCE: Duration = Duration::from_secs(7 * 86_400);
+/// Some 290 years, which leaves room for any timer after it. Only corrupt stamps get here.
+const END: Time = Time::from_nanos(u64::MAX / 2);
+
+#[derive(Default)]
+pub struct Timeline {
+    /// The first stamp, since 1970.
+    pub origin: Option<Duration>,
+    /// The stamp that `now` stands for.
+    latest: Duration,
+    now: Time,
+}
+
+impl Timeline {
+    /// A packet without a stamp arrives with the one before.
+    pub fn place(&mut self, stamp: Option<Duration>) -> Time {
+        let Some(stamp) = stamp else { return self.now };
+        if self.origin.is_none() {
+            (self.origin, self.latest) = (Some(stamp), stamp);
+        }
+        if stamp > self.latest || self.latest - stamp > DISORDER {
+            let gap = stamp.saturating_sub(self.latest).min(LONGEST_SILENCE);
+            (self.now, self.latest) = ((self.now + gap).min(END), stamp);
+        }
+        self.now
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn placed<const N: usize>(millis: [u64; N]) -> [u64; N] {
+        let mut timeline = Timeline::default();
+        millis.map(|at| timeline.place(Some(Duration::from_millis(at))).as_nanos() / 1_000_000)
+    }
+
+    #[test]
+    fn a_packet_out_of_order_does_not_stretch_time() {
+        assert_eq!(placed([5000, 5100, 5050, 5200]), [0, 100, 100, 200]);
+    }
+
+    #[test]
+    fn packets_after_a_step_back_keep_their_spacing() {
+        assert_eq!(placed([900_000, 900_100, 0, 30, 70]), [0, 100, 100, 130, 170]);
+    }
+
+    #[test]
+    fn years_of_silence_become_a_week() {
+        let week = LONGEST_SILENCE.as_millis() as u64;
+        assert_eq!(placed([0, 2000 * week, 2000 * week + 5]), [0, week, week + 5]);
+    }
+}
