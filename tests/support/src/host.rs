@@ -104,6 +104,17 @@ impl Host {
             .unwrap_or_else(|error| panic!("{name}: {error}"))
     }
 
+    /// One of the kernel's IPv4 counters, such as `("Udp", "NoPorts")`.
+    pub fn counter(&self, protocol: &str, name: &str) -> u64 {
+        let table = self.proc_net("snmp");
+        let mut rows =
+            table.lines().filter_map(|row| row.strip_prefix(protocol)?.strip_prefix(": "));
+        let [names, values] = [(); 2].map(|()| rows.next().expect("a known protocol").split(' '));
+        let (_, value) =
+            names.zip(values).find(|&(found, _)| found == name).expect("a known counter");
+        value.parse().expect("a count")
+    }
+
     /// Whether a UDP socket is bound to `port`.
     pub fn listens_on(&self, port: u16) -> bool {
         let suffix = format!(":{port:04X}");

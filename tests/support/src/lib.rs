@@ -14,17 +14,21 @@
 //! Whatever is started here ends when its handle is dropped. Failures panic, and a process that
 //! is dropped during a panic prints its log.
 
+mod chain;
 mod host;
 mod metrics;
 mod needs;
+mod nginx;
 mod node;
 mod pair;
 mod process;
 mod wait;
 
+pub use chain::Chain;
 pub use host::{Host, local_address};
 pub use metrics::{Metrics, Response};
 pub use needs::{Need, available};
+pub use nginx::NGINX;
 pub use nix;
 pub use nix::sys::signal::Signal;
 pub use node::{Keys, Node, sheaf, use_binary};

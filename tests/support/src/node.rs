@@ -124,6 +124,11 @@ impl Node {
         self.process.as_ref().expect("the daemon was started")
     }
 
+    /// Gives up the running daemon, which can no longer reload.
+    pub fn into_process(mut self) -> Process {
+        self.process.take().expect("the daemon was started")
+    }
+
     pub fn log(&self) -> String {
         self.process().log()
     }

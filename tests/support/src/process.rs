@@ -8,7 +8,7 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill};
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempPath};
 
 use crate::wait_until;
 
@@ -16,7 +16,7 @@ use crate::wait_until;
 pub struct Process {
     command: String,
     child: Child,
-    log: NamedTempFile,
+    log: TempPath,
 }
 
 impl Process {
@@ -26,7 +26,7 @@ impl Process {
         let child = command.stdin(Stdio::null()).stdout(writer()).stderr(writer()).spawn();
         let command = format!("{command:?}");
         let child = child.unwrap_or_else(|error| panic!("{command}: {error}"));
-        Self { command, child, log }
+        Self { command, child, log: log.into_temp_path() }
     }
 
     pub fn id(&self) -> u32 {
@@ -39,6 +39,14 @@ impl Process {
 
     pub fn signal(&self, signal: Signal) {
         kill(self.pid(), signal).expect("the process is ours");
+    }
+
+    /// Sends SIGSTOP, and waits until every thread has stopped.
+    pub fn pause(&self) {
+        self.signal(Signal::SIGSTOP);
+        wait_until("it stops", || {
+            self.threads("", "status").iter().all(|s| s.contains("(stopped)"))
+        });
     }
 
     /// Its stdout and stderr so far.
@@ -63,12 +71,30 @@ impl Process {
         clock.now().expect("the process runs").into()
     }
 
+    /// The processor time of the live threads whose names begin with `prefix`.
+    pub fn thread_time(&self, prefix: &str) -> Duration {
+        let threads = self.threads(prefix, "schedstat");
+        threads.iter().filter_map(|times| field(times, "")).map(Duration::from_nanos).sum()
+    }
+
     /// How often its threads have gone to sleep.
     pub fn wakeups(&self) -> u64 {
-        let count = |task: fs::DirEntry| {
-            field(&fs::read_to_string(task.path().join("status")).ok()?, "voluntary_ctxt_switches:")
+        self.thread_wakeups("").iter().sum()
+    }
+
+    /// How often each thread whose name begins with `prefix` has gone to sleep.
+    pub fn thread_wakeups(&self, prefix: &str) -> Vec<u64> {
+        let threads = self.threads(prefix, "status");
+        threads.iter().filter_map(|status| field(status, "voluntary_ctxt_switches:")).collect()
+    }
+
+    /// A file of each live thread whose name begins with `prefix`.
+    fn threads(&self, prefix: &str, file: &str) -> Vec<String> {
+        let read = |task: fs::DirEntry| {
+            let read = |name| fs::read_to_string(task.path().join(name)).ok();
+            read("comm").filter(|name| name.starts_with(prefix)).and_then(|_| read(file))
         };
-        self.list("task").filter_map(count).sum()
+        self.list("task").filter_map(read).collect()
     }
 
     pub fn resident_bytes(&self) -> u64 {
