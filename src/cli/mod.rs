@@ -2,6 +2,7 @@
 
 mod output;
 mod progress;
+mod status;
 
 use std::process::ExitCode;
 
@@ -18,11 +19,16 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Show a running node: peers, lanes, savings, and measured beside predicted
+    Status(status::Args),
+}
 
 impl Command {
     fn run(self) -> Outcome {
-        match self {}
+        match self {
+            Self::Status(args) => status::run(args),
+        }
     }
 }
 

@@ -21,12 +21,15 @@
 
 mod http;
 mod metrics;
+mod page;
 pub mod predict;
 mod process;
+mod roster;
 pub mod status;
 mod tap;
 pub mod text;
 mod thread;
+mod watch;
 
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -60,6 +63,7 @@ struct State {
     model: ModelSettings,
     workers: Vec<tap::Worker>,
     reload: status::Reload,
+    reports: Arc<roster::Reports>,
     refresh: Option<Arc<dyn Fn() + Send + Sync>>,
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering, fence};
 use std::thread::Thread;
 
 use super::Node;
-use crate::engine::stats::{Counter, Sample, Stats};
+use crate::engine::stats::{Counter, NodeStats, Sample, Stats};
 
 /// 768 KiB. The monitor is woken at a quarter, which leaves half a second of room at 50,000
 /// packets/s for it to finish a prediction.
@@ -44,12 +44,34 @@ impl Alarm {
     pub const FIRST_SAMPLE: usize = 1;
     pub const FILLING: usize = RING_SAMPLES / 4;
     const OFF: usize = usize::MAX;
+}
 
-    /// The caller must look at the ring once more before it sleeps.
-    pub fn set(&self, backlog: usize) {
-        self.0.store(backlog, Ordering::Relaxed);
-        // With the fence in `nudge`: either the worker sees the alarm, or the caller the samples.
+/// The monitor thread's end of a worker's ring.
+pub(super) struct Feed {
+    ring: rtrb::Consumer<Sample>,
+    alarm: Arc<Alarm>,
+    node: Arc<NodeStats>,
+    dropped: u64,
+}
+
+impl Feed {
+    /// Sets the alarm, hands over what is in the ring, and says whether there was anything.
+    pub fn drain(&mut self, alarm: usize, take: impl FnMut(&[Sample])) -> bool {
+        self.alarm.0.store(alarm, Ordering::Relaxed);
+        // With the fence in `nudge`: either the worker sees the alarm, or this sees the samples.
         fence(Ordering::SeqCst);
+        let count = self.ring.slots();
+        if let Ok(chunk) = self.ring.read_chunk(count) {
+            <[_; 2]>::from(chunk.as_slices()).into_iter().for_each(take);
+            chunk.commit_all();
+        }
+        count > 0
+    }
+
+    /// Whether the worker has dropped samples since the last call.
+    pub fn overflowed(&mut self) -> bool {
+        let dropped = self.node.samples_dropped.get();
+        std::mem::replace(&mut self.dropped, dropped) != dropped
     }
 }
 
@@ -60,8 +82,7 @@ pub(super) struct Worker {
     /// A port that a reload removes stays here, so that the books still balance.
     pub ports: Vec<(String, Arc<PortStats>)>,
     /// Until the monitor thread takes it.
-    pub ring: Option<rtrb::Consumer<Sample>>,
-    pub alarm: Arc<Alarm>,
+    pub feed: Option<Feed>,
 }
 
 /// What one worker tells the monitor through.
@@ -80,17 +101,17 @@ impl Tap {
         monitor: &Thread,
         stats: Stats,
     ) -> (Self, rtrb::Producer<Sample>) {
-        let (producer, consumer) = rtrb::RingBuffer::new(RING_SAMPLES);
+        let (producer, ring) = rtrb::RingBuffer::new(RING_SAMPLES);
         let io = Arc::new(IoStats::default());
         let alarm = Arc::new(Alarm(Alarm::FIRST_SAMPLE.into()));
+        let feed = Feed { ring, alarm: alarm.clone(), node: stats.node.clone(), dropped: 0 };
         let mut state = node.state();
         let index = state.workers.len();
         state.workers.push(Worker {
             stats: Arc::new(stats),
             io: Arc::clone(&io),
             ports: Vec::new(),
-            ring: Some(consumer),
-            alarm: Arc::clone(&alarm),
+            feed: Some(feed),
         });
         drop(state);
         (Self { node, index, io, alarm, monitor: monitor.clone() }, producer)

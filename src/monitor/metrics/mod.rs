@@ -6,13 +6,13 @@ mod encode;
 
 use encode::{Labels, Table};
 
-use super::status::{Health, Lane, Reason, Status};
+use super::status::{Health, Lane, Reason, Scored, Status};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub fn render(status: &Status) -> String {
     let mut text = String::new();
-    for group in [packets, peers, lanes, classes, node] {
+    for group in [packets, peers, lanes, windows, classes, node] {
         group(&mut text, status);
     }
     text
@@ -56,6 +56,7 @@ fn peers(text: &mut String, status: &Status) {
     t.gauge("sheaf_peer_path_mtu_bytes", "The largest outer packet in use.", |p| p.path_mtu);
     t.gauge("sheaf_peer_handshake_age_seconds", "Time since the last handshake.", |p| p.handshake_age);
     t.gauge("sheaf_peer_rate_bytes_per_second", "The configured rate of the uplink.", |p| p.rate.map(|bits| bits as f64 / 8.0));
+    t.gauge("sheaf_peer_offered_bytes_per_second", "The least rate that would carry the watched lanes.", |p| p.offered_rate.map(|bits| bits / 8.0));
     t.gauge("sheaf_peer_flows", "Flows open towards the peer.", |p| p.flows);
     t.gauge("sheaf_peer_fragments_held", "IP fragments that wait for the rest of their datagram.", |p| p.fragments_held);
     t.gauge("sheaf_peer_accepts_compression", "1 if the peer accepts compressed frames.", |p| p.accepts_compression);
@@ -93,6 +94,41 @@ fn lanes(text: &mut String, status: &Status) {
     t.gauge("sheaf_lane_queued_bytes", "Record bytes waiting.", |l| l.queued_bytes);
     t.gauge("sheaf_lane_max_wait_seconds", "The max_wait in force, which an adaptive lane chooses.", |l| l.max_wait);
     t.gauge("sheaf_lane_max_size_bytes", "The record bytes that a frame can hold.", |l| l.max_size);
+}
+
+#[rustfmt::skip]
+fn windows(text: &mut String, status: &Status) {
+    let current = each_lane(status).filter_map(|(labels, lane)| Some((labels, lane.window.as_ref()?)));
+    let current: Vec<_> = current.filter(|(_, report)| !report.stale).collect();
+    let (mut figures, mut errors) = (Vec::new(), Vec::new());
+    for (lane, report) in &current {
+        figures.push((with(lane, "source", "observed"), &report.observed));
+        for Scored { prediction, error } in &report.predicted {
+            figures.push((with(lane, "source", prediction.model.name()), &prediction.figures));
+            let model = with(lane, "model", prediction.model.name());
+            errors.extend(error.iter().map(|(name, error)| (with(&model, "quantity", name), *error)));
+        }
+    }
+
+    let mut t = Table::new(text, figures);
+    t.gauge("sheaf_lane_packets_per_frame", "Packets a frame in the latest window.", |f| f.packets_per_frame);
+    t.gauge("sheaf_lane_wait_mean_seconds", "Mean wait in the latest window.", |f| f.wait_mean);
+    t.gauge("sheaf_lane_wait_p99_seconds", "99th percentile of wait in the latest window.", |f| f.wait_p99);
+    t.gauge("sheaf_lane_timer_ratio", "The share of the latest window's frames that the timer closed.", |f| f.timer_ratio);
+    Table::new(text, errors)
+        .gauge("sheaf_model_error_ratio", "How far a prediction was from the window that followed it.", f64::abs);
+
+    let mut t = Table::new(text, current);
+    t.gauge("sheaf_lane_window_seconds", "The length of the latest window.", |r| r.span);
+    t.gauge("sheaf_lane_window_packets", "Packets in the latest window.", |r| r.packets);
+    t.gauge("sheaf_lane_arrivals_per_second", "The rate of arrivals.", |r| r.traffic.map(|t| t.rate));
+    t.gauge("sheaf_lane_gap_scv", "Variance of gaps over their squared mean: 0 is regular, 1 Poisson.", |r| r.traffic.map(|t| t.gap_scv));
+    t.gauge("sheaf_lane_size_mean_bytes", "Mean record size.", |r| r.traffic.map(|t| t.size_mean));
+    t.gauge("sheaf_lane_size_p99_bytes", "99th percentile of record size.", |r| r.traffic.map(|t| t.size_p99));
+    t.gauge("sheaf_lane_hurst", "The Hurst exponent of arrivals, where it can be told.", |r| r.traffic.and_then(|t| t.hurst));
+    t.gauge("sheaf_lane_advised_buffer_bytes", "The buffer needed for the configured overflow probability.", |r| r.advised_buffer);
+    t.gauge("sheaf_lane_overflow_ratio", "The share of the latest window's packets that the lane dropped.", |r| r.overflow_ratio);
+    t.gauge("sheaf_lane_unstable", "1 if the lane cannot keep up with its traffic.", |r| r.unstable.is_some());
 }
 
 #[rustfmt::skip]

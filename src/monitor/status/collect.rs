@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{Books, Class, Health, Histogram, Lane, Peer, Reason, Savings, Status};
+use super::{Books, Class, Health, Histogram, Lane, Peer, Reason, Report, Savings, Status};
 use crate::aggregate::Trigger;
 use crate::config::ModelSettings;
 use crate::engine::stats::{
-    self, ClassView, Counter, DropReason, LaneStats, NodeStats, PeerView, Rejection, Stats,
+    self, ClassView, Counter, DropReason, LaneId, LaneStats, NodeStats, PeerView, Rejection, Stats,
 };
 use crate::monitor::tap::Worker;
 use crate::monitor::{Node, process};
@@ -17,16 +17,19 @@ const NANOS_PER_SECOND: f64 = 1e9;
 pub fn collect(node: &Node) -> Status {
     // A worker takes the lock at a reload, so the long part of the work is done without it.
     let state = node.state();
-    let model = state.model;
+    let (model, reports) = (state.model, Arc::clone(&state.reports));
     let mut status = Status { reload: state.reload.clone(), ..Status::default() };
     state.workers.iter().for_each(|worker| add_worker(&mut status, worker));
     let engines: Vec<_> = state.workers.iter().map(|worker| Arc::clone(&worker.stats)).collect();
     drop(state);
 
     let now = (node.clock)();
-    for engine in &engines {
+    for (worker, engine) in engines.iter().enumerate() {
+        let report = |lane| Some(reports.get(&(worker, lane))?.at(now, model.window));
         engine.classes.iter().for_each(|class| add_class(&mut status.classes, class));
-        status.peers.extend(engine.peers.iter().map(|view| peer(view, engine, &model, now)));
+        status
+            .peers
+            .extend(engine.peers.iter().map(|view| peer(view, engine, &model, now, report)));
     }
     status.peers.sort_by(|a, b| a.name.cmp(&b.name));
 
@@ -111,10 +114,19 @@ fn add_histogram(total: &mut Histogram, part: &stats::Histogram, per_unit: f64) 
     total.sum += part.sum() / per_unit;
 }
 
-fn peer(view: &PeerView, engine: &Stats, model: &ModelSettings, now: Time) -> Peer {
+fn peer(
+    view: &PeerView,
+    engine: &Stats,
+    model: &ModelSettings,
+    now: Time,
+    report: impl Fn(LaneId) -> Option<Report>,
+) -> Peer {
     let stats = &view.stats;
     let handshake_age = now.since(Time::from_nanos(stats.handshake_at.get())).as_secs_f64();
     let lanes = engine.classes.iter().zip(&view.lanes);
+    let lanes: Vec<_> = lanes
+        .filter_map(|(class, stats)| lane(&class.class.name, stats, report(stats.id)))
+        .collect();
     Peer {
         name: view.name.clone(),
         health: match (stats.up.get(), stats.stalled.get()) {
@@ -123,6 +135,7 @@ fn peer(view: &PeerView, engine: &Stats, model: &ModelSettings, now: Time) -> Pe
             _ => Health::Up,
         },
         rate: view.rate,
+        offered_rate: offered_rate(&lanes, stats.frame_overhead.get()),
         round_trip: seconds_unless(&stats.round_trip, 0),
         path_mtu: stats.path_mtu.get(),
         handshakes: stats.handshakes.get(),
@@ -143,12 +156,12 @@ fn peer(view: &PeerView, engine: &Stats, model: &ModelSettings, now: Time) -> Pe
         frames_repaired: stats.frames_repaired.get(),
         accepts_compression: stats.accepts_compression.get() != 0,
         accepts_repair: stats.accepts_repair.get() != 0,
-        lanes: lanes.filter_map(|(class, stats)| lane(&class.class.name, stats)).collect(),
+        lanes,
     }
 }
 
 /// `None` for a lane that was never used, as most of a large hub's are.
-fn lane(class: &str, stats: &LaneStats) -> Option<Lane> {
+fn lane(class: &str, stats: &LaneStats, window: Option<Report>) -> Option<Lane> {
     let frames = Trigger::ALL.map(|trigger| (trigger.name(), stats.frames(trigger).get()));
     let frames = frames.into_iter().filter(|&(_, count)| count > 0);
     let used = frames.clone().next().is_some()
@@ -168,8 +181,18 @@ fn lane(class: &str, stats: &LaneStats) -> Option<Lane> {
         parity_bytes: stats.parity_bytes.get(),
         max_wait: seconds_unless(&stats.max_wait, u64::MAX),
         max_size: stats.max_size.get(),
-        window: None,
+        window,
     })
+}
+
+fn offered_rate(lanes: &[Lane], frame_overhead: u64) -> Option<f64> {
+    let bits = lanes.iter().filter_map(|lane| {
+        let traffic = lane.window.as_ref().filter(|report| !report.stale)?.traffic?;
+        let framing = 1.0 + frame_overhead as f64 / lane.max_size.max(1) as f64;
+        let compression = lane.compression_ratio().unwrap_or(1.0);
+        Some(8.0 * traffic.rate * traffic.size_mean * compression * framing)
+    });
+    bits.reduce(|sum, lane| sum + lane)
 }
 
 fn seconds_unless(nanos: &Counter, unset: u64) -> Option<f64> {

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 pub(super) use collect::collect;
-pub use report::{Quantity, Report, Scored};
+pub use report::{Report, Scored};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -125,6 +125,9 @@ pub struct Peer {
     pub health: Health,
     /// In bits a second.
     pub rate: Option<u64>,
+    /// The bits a second that its watched lanes would need in full frames: the least `rate`
+    /// that can carry them.
+    pub offered_rate: Option<f64>,
     pub round_trip: Option<f64>,
     pub path_mtu: u64,
     pub handshakes: u64,
@@ -164,6 +167,13 @@ pub struct Lane {
     pub max_size: u64,
     /// For a lane that the monitor watches, once a window has passed.
     pub window: Option<Report>,
+}
+
+impl Lane {
+    /// What compression has left of the record bytes sent.
+    pub fn compression_ratio(&self) -> Option<f64> {
+        (self.record_bytes > 0).then(|| self.compressed_bytes as f64 / self.record_bytes as f64)
+    }
 }
 
 /// What the workers and the monitor thread have had to do.

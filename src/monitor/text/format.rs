@@ -21,7 +21,7 @@ pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> St
     table.load_style(presets::NOTHING).set_header(header.iter().map(|title| plain(title)));
     table.add_rows(rows.iter().map(|row| row.iter().map(|cell| plain(cell))));
     let is_figure =
-        |cell: &String| cell.starts_with(|c: char| c.is_ascii_digit() || "+-".contains(c));
+        |cell: &String| cell.starts_with(|c: char| c.is_ascii_digit() || "+-(".contains(c));
     for (index, column) in table.column_iter_mut().enumerate() {
         column.set_padding((2, 0));
         let mut cells = rows.iter().filter_map(|row| row.get(index));
@@ -56,6 +56,11 @@ pub fn bytes(value: f64) -> String {
         return format!("{value:.0} B");
     }
     scaled(value, &[(1e3, "kB"), (1e6, "MB"), (1e9, "GB"), (1e12, "TB")])
+}
+
+/// A rate in bits a second, as a configuration writes it.
+pub fn bits(value: f64) -> String {
+    scaled(value, &[(1.0, "bit"), (1e3, "kbit"), (1e6, "Mbit"), (1e9, "Gbit")])
 }
 
 pub fn seconds(value: f64) -> String {

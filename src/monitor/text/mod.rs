@@ -2,10 +2,10 @@
 
 mod format;
 
-pub use format::{bytes, count, joules, number, percent, plain, seconds, table};
+pub use format::{bits, bytes, count, joules, number, percent, plain, seconds, table};
 
 use super::predict::{Figures, Prediction};
-use super::status::{Class, Health, Lane, Peer, Quantity, Report, Status};
+use super::status::{Class, Health, Lane, Peer, Report, Status};
 
 /// The cell of a figure that does not exist.
 const NONE: &str = "-";
@@ -27,22 +27,27 @@ pub fn lanes(status: &Status) -> String {
 
 /// A row for the measurement, and one for each prediction with its errors.
 pub fn comparison(observed: &Figures, predicted: &[Prediction]) -> String {
-    let row = |source: &str, figures: &Figures, scored: bool| {
-        let cells = Quantity::ALL.into_iter().flat_map(|quantity| {
-            let format = match quantity {
-                Quantity::PacketsPerFrame => number,
-                Quantity::WaitMean | Quantity::WaitP99 => seconds,
-                Quantity::TimerRatio => percent,
-            };
-            let error = quantity.error(figures, observed).filter(|_| scored);
-            let error = error.map(|error| format!("({:+.1} %)", error * 100.0));
-            [optional(quantity.of(figures), format), error.unwrap_or_default()]
+    let row = |source: &str, figures: &Figures, errors: Vec<(&str, f64)>| {
+        let values = [
+            ("packets_per_frame", number(figures.packets_per_frame)),
+            ("wait_mean", seconds(figures.wait_mean)),
+            ("wait_p99", optional(figures.wait_p99, seconds)),
+            ("timer_ratio", percent(figures.timer_ratio)),
+        ];
+        let cells = values.into_iter().flat_map(|(quantity, value)| {
+            let error = errors.iter().find(|(name, _)| *name == quantity);
+            [
+                value,
+                error.map_or_else(String::new, |(_, error)| format!("({:+.1} %)", error * 100.0)),
+            ]
         });
         [source.to_owned()].into_iter().chain(cells).collect()
     };
-    let models = predicted.iter().map(|each| row(each.model.name(), &each.figures, true));
+    let models = predicted.iter().map(|Prediction { model, figures }| {
+        row(model.name(), figures, figures.errors(observed).collect())
+    });
     let header = ["", "packets/frame", "", "mean wait", "", "p99 wait", "", "by timer", ""];
-    table(&header, [row("observed", observed, false)].into_iter().chain(models))
+    table(&header, [row("observed", observed, Vec::new())].into_iter().chain(models))
 }
 
 fn summary(status: &Status) -> String {
@@ -62,6 +67,14 @@ fn summary(status: &Status) -> String {
     ];
     let books = books.map(|(packets, what)| format!("{} {what}", count(packets)));
     lines.push(format!("Packets  {}", books.join(", ")));
+    for peer in &status.peers {
+        if let Some((rate, offered)) = peer.rate.zip(peer.offered_rate)
+            && offered > rate as f64
+        {
+            let (name, rate, offered) = (plain(&peer.name), bits(rate as f64), bits(offered));
+            lines.push(format!("Overload {name} has a rate of {rate}, and needs over {offered}"));
+        }
+    }
     if let Some(ratio) = savings.ratio() {
         lines.push(format!(
             "Uplink   {} in {} messages, for {} in {} packets",
@@ -140,8 +153,7 @@ fn queues(status: &Status) -> String {
 /// What only some lanes have.
 fn remarks(class: &Class, lane: &Lane) -> String {
     let mut remarks = Vec::new();
-    if class.compress && lane.record_bytes > 0 {
-        let ratio = lane.compressed_bytes as f64 / lane.record_bytes as f64;
+    if let Some(ratio) = lane.compression_ratio().filter(|_| class.compress) {
         remarks.push(format!("compressed to {}", percent(ratio)));
     }
     if class.repair {
@@ -149,14 +161,12 @@ fn remarks(class: &Class, lane: &Lane) -> String {
     }
     if let Some(report) = &lane.window {
         let buffer = bytes(class.buffer as f64);
-        if report.overloaded {
-            remarks.push("traffic is above the peer's rate".to_owned());
-        } else if let Some(advised) = report.advised_buffer {
-            remarks.push(format!("needs {} of its {buffer} buffer", bytes(advised)));
-        }
+        let advice = |advised| format!("needs {} of its {buffer} buffer", bytes(advised as f64));
+        remarks.extend(report.advised_buffer.map(advice));
         if report.advised_buffer.is_some() || report.overflow_ratio > 0.0 {
             remarks.push(format!("overflow {}", percent(report.overflow_ratio)));
         }
+        remarks.extend(report.unstable.iter().map(|broken| format!("unstable: {broken}")));
     }
     remarks.join(", ")
 }

@@ -1,0 +1,99 @@
+// The part of /status.json that the page reads. The types in ../status define it.
+
+interface Status {
+  version: string;
+  uptime: number;
+  window: number;
+  reload: { error: string | null };
+  packets: Record<"in" | "queued" | "sent" | "received" | "delivered" | "dropped", number>;
+  savings: Savings;
+  dropped: Reason[];
+  rejected: Reason[];
+  classes: Class[];
+  peers: Peer[];
+}
+
+interface Savings {
+  native_bytes: number;
+  uplink_bytes: number;
+  native_packets: number;
+  uplink_packets: number;
+  bytes: number;
+  joules: number;
+}
+
+interface Reason {
+  reason: string;
+  count: number;
+  explanation: string;
+}
+
+interface Class {
+  name: string;
+  policy: string;
+  priority: number;
+  buffer: number;
+  compress: boolean;
+  repair: boolean;
+  delay: Histogram;
+}
+
+interface Histogram {
+  bounds: number[];
+  counts: number[];
+  sum: number;
+}
+
+interface Peer {
+  name: string;
+  health: "up" | "down" | "idle";
+  rate: number | null;
+  offered_rate: number | null;
+  round_trip: number | null;
+  path_mtu: number;
+  handshake_age: number | null;
+  flows: number;
+  savings: Savings;
+  control_bytes: number;
+  received_bytes: number;
+  frames_lost: number;
+  frames_repaired: number;
+  lanes: Lane[];
+}
+
+interface Lane {
+  class: string;
+  packets_sent: number;
+  late: number;
+  queued_packets: number;
+  record_bytes: number;
+  compressed_bytes: number;
+  parity_bytes: number;
+  max_wait: number | null;
+  max_size: number;
+  window: LaneReport | null;
+}
+
+interface LaneReport {
+  span: number;
+  age: number;
+  stale: boolean;
+  packets: number;
+  overflow_ratio: number;
+  traffic: { rate: number; gap_scv: number; size_mean: number; hurst: number | null } | null;
+  observed: Figures;
+  predicted: Source[];
+  advised_buffer: number | null;
+  unstable: string | null;
+}
+
+type Quantity = "packets_per_frame" | "wait_mean" | "wait_p99" | "timer_ratio";
+type Distribution = "wait" | "frame_size" | "frame_gap";
+type Point = [x: number, y: number];
+type Figures = Record<Quantity, number | null> & Record<Distribution, Point[]>;
+type Source = Figures & { model: string; error: Partial<Record<Quantity, number>> };
+
+/** Writes a figure with its unit. */
+type Format = (value: number) => string;
+/** What an element can be given; `false` and `null` are nothing. */
+type Content = Node | string | false | null;
