@@ -1,5 +1,9 @@
 //! Arguments and printing, a file a command.
 
+mod check;
+mod init;
+mod keys;
+mod manual;
 mod output;
 mod progress;
 mod status;
@@ -22,12 +26,31 @@ struct Cli {
 enum Command {
     /// Show a running node: peers, lanes, savings, and measured beside predicted
     Status(status::Args),
+    /// Validate a configuration, with the line, column and remedy of any fault
+    Check(check::Args),
+    /// Write a matching gateway and hub configuration, with keys
+    Init(init::Args),
+    /// Print a new private key
+    Keygen,
+    /// Read a private key on standard input and print its public key
+    Pubkey,
+    /// Print a shell's completion script
+    Completions(manual::Completions),
+    /// Write the man pages
+    #[command(hide = true)]
+    Man(manual::Man),
 }
 
 impl Command {
     fn run(self) -> Outcome {
         match self {
             Self::Status(args) => status::run(args),
+            Self::Check(args) => check::run(args),
+            Self::Init(args) => init::run(args),
+            Self::Keygen => keys::keygen(),
+            Self::Pubkey => keys::pubkey(),
+            Self::Completions(args) => manual::completions(args),
+            Self::Man(args) => manual::man(args),
         }
     }
 }

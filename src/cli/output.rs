@@ -44,3 +44,8 @@ pub fn note(text: impl Display) {
     // With stderr gone there is nowhere left to complain.
     let _ = writeln!(io::stderr(), "{text}");
 }
+
+/// A number with its noun: "1 class", "2 classes".
+pub fn counted(count: usize, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}

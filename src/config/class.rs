@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::node::{Map, Node, duplicate, name, one_of};
 use super::units::{self, Parsed};
-use super::{Problem, address, policy};
+use super::{Problem, address, policy, yaml};
 use crate::aggregate::{Class, Match, Policy, Repair, Slot};
 use crate::packet::Protocol;
 
@@ -113,6 +113,14 @@ fn rule(node: &Node) -> Result<Match, Problem> {
         )),
         _ => Ok(rule),
     }
+}
+
+/// Reads `repair` from a command line: `data: 10, parity: 2`, or `10+2` for short.
+pub fn parse_repair(text: &str) -> Result<Repair, Problem> {
+    let short =
+        text.split_once(['+', ':', ',']).filter(|(data, _)| data.trim().parse::<u32>().is_ok());
+    let long = short.map(|(data, parity)| format!("data: {data}, parity: {parity}"));
+    repair(&yaml::parse_argument("--repair", long.as_deref().unwrap_or(text))?)
 }
 
 fn repair(node: &Node) -> Result<Repair, Problem> {

@@ -65,7 +65,7 @@ pub fn read(
                 format!("correct the path, or make a key: (umask 077; sheaf keygen > {shown})")
             }
             (_, Some(_)) => format!(
-                "hand it to the service: `systemctl edit sheaf`, and under [Service] add \
+                "hand it to the service: `systemctl edit sheaf@NAME`, and under [Service] add \
                  LoadCredential={}:{shown}",
                 name.display()
             ),

@@ -3,7 +3,7 @@
 //! A file becomes a tree whose every node knows its place, and each section's reader takes what
 //! it needs from the tree. So an error about meaning points at its line as one about syntax does.
 
-mod address;
+pub mod address;
 mod advice;
 mod class;
 mod key;
@@ -14,6 +14,7 @@ mod policy;
 mod port;
 mod problem;
 mod root;
+mod starter;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -23,9 +24,12 @@ mod yaml;
 
 use std::path::Path;
 
+pub use class::parse_repair;
 pub use key::{random_key, read_key};
+pub use peer::mtu as parse_mtu;
 pub use policy::{check_slot_size, parse_policy, policy_yaml};
 pub use problem::{Place, Placed, Problem};
+pub use starter::Starter;
 pub use types::{CaptureMode, Config, Endpoint, ModelSettings, Port, PortKind, SocketLimits};
 
 use key::KeySource;

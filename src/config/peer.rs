@@ -85,7 +85,8 @@ fn public_key(text: &str) -> Parsed<PublicKey> {
     })
 }
 
-fn mtu(text: &str) -> Parsed<Mtu> {
+/// A number of bytes, or `auto`.
+pub fn mtu(text: &str) -> Parsed<Mtu> {
     if text.eq_ignore_ascii_case("auto") {
         return Ok(Mtu::Auto);
     }

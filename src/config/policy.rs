@@ -7,7 +7,7 @@ use serde_json::Value as Json;
 
 use super::node::{Map, Node, Value, one_of};
 use super::units::{self, Parsed, show_duration};
-use super::{Place, Problem, yaml};
+use super::{Problem, yaml};
 use crate::aggregate::{Fill, Policy, Slot, Thresholds};
 use crate::engine::Mtu;
 use crate::packet::udp_overhead;
@@ -29,10 +29,7 @@ const FRAME_HEADER: usize = 24;
 
 /// Reads a policy from a command line: `{ type: mt, max_wait: 2s }`. The braces are optional.
 pub fn parse_policy(text: &str) -> Result<Policy, Problem> {
-    let text = text.trim();
-    let is_bare = text.contains(':') && !text.starts_with('{') && !text.contains('\n');
-    let text = if is_bare { format!("{{ {text} }}") } else { text.to_owned() };
-    read(&yaml::parse(Place::file("--policy", text))?)
+    read(&yaml::parse_argument("--policy", text)?)
 }
 
 pub fn read(node: &Node) -> Result<Policy, Problem> {

@@ -36,6 +36,13 @@ pub fn parse(file: Place) -> Result<Node, Problem> {
     }
 }
 
+/// Parses the value of a command-line `flag`, on which a map needs no braces.
+pub fn parse_argument(flag: &str, text: &str) -> Result<Node, Problem> {
+    let text = text.trim();
+    let is_bare = text.contains(':') && !text.starts_with('{') && !text.contains('\n');
+    parse(Place::file(flag, if is_bare { format!("{{ {text} }}") } else { text.to_owned() }))
+}
+
 fn locate(file: &Place, location: Location) -> Place {
     file.at(location.line() as usize, location.column() as usize)
 }
