@@ -8,11 +8,11 @@ use super::{Problem, address, policy, yaml};
 use crate::aggregate::{Class, Match, Policy, Repair, Slot};
 use crate::packet::Protocol;
 
-const KEYS: [&str; 10] = [
+pub const KEYS: [&str; 10] = [
     "name", "match", "policy", "priority", "weight", "buffer", "max_age", "dscp", "compress",
     "repair",
 ];
-const MATCH_KEYS: [&str; 8] =
+pub const MATCH_KEYS: [&str; 8] =
     ["dscp", "src", "dst", "src_port", "dst_port", "protocol", "min_size", "max_size"];
 
 /// A class, with the map that it was read from.

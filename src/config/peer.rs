@@ -9,7 +9,7 @@ use super::{Endpoint, Placed, Problem, address};
 use crate::engine::{Deliver, Mtu, PeerSettings};
 use crate::link::{PrivateKey, PublicKey};
 
-const KEYS: [&str; 9] =
+pub const KEYS: [&str; 9] =
     ["name", "public_key", "endpoint", "routes", "allow", "deliver", "mtu", "rate", "keepalive"];
 
 /// A peer, with the map that it was read from.

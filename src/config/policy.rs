@@ -14,7 +14,7 @@ use crate::packet::udp_overhead;
 
 type Reader = fn(&Map) -> Result<Policy, Problem>;
 
-const TYPES: [(&str, (Reader, &[&str])); 7] = [
+pub const TYPES: [(&str, (Reader, &[&str])); 7] = [
     ("bypass", (|_| Ok(Policy::Bypass), &[])),
     ("mt", (timed, &["max_wait", "max_packets"])),
     ("ms", (sized, &["max_size", "max_packets"])),

@@ -9,7 +9,7 @@ use super::{CaptureMode, Placed, Port, PortKind, Problem, address, units};
 /// A port's reader returns the key that names what the port holds open.
 type Reader = fn(&Map, &[Peer]) -> Result<(PortKind, &'static str), Problem>;
 
-const TYPES: [(&str, (Reader, &[&str])); 3] = [
+pub const TYPES: [(&str, (Reader, &[&str])); 3] = [
     ("udp", (udp, &["listen", "to", "peer"])),
     ("capture", (capture, &["interface", "mode"])),
     ("tun", (tun, &["name", "mtu", "address"])),

@@ -14,10 +14,12 @@ use super::{
 };
 use crate::engine::Settings;
 
-const KEYS: [&str; 10] = [
+pub const KEYS: [&str; 10] = [
     "key_file", "listen", "admin", "peers", "ports", "classes", "model", "workers", "cipher",
     "limits",
 ];
+pub const MODEL_KEYS: [&str; 4] =
+    ["window", "energy_per_packet", "energy_per_byte", "overflow_probability"];
 
 pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
     if matches!(root.value, Value::Empty) {
@@ -72,8 +74,7 @@ fn admin(root: &Map) -> Result<Option<Placed<SocketAddr>>, Problem> {
 }
 
 fn model(node: &Node) -> Result<ModelSettings, Problem> {
-    let keys = ["window", "energy_per_packet", "energy_per_byte", "overflow_probability"];
-    let map = node.map("`model`", &keys)?;
+    let map = node.map("`model`", &MODEL_KEYS)?;
     let mut model = ModelSettings::default();
     map.set("window", &mut model.window, units::duration(Duration::from_millis(100)..=units::DAY))?;
     map.set("energy_per_packet", &mut model.energy_per_packet, units::energy)?;
@@ -99,7 +100,7 @@ fn check_slots(classes: &[Written], peers: &[Peer]) -> Result<(), Problem> {
 }
 
 /// Whether AES-GCM runs in hardware here, which takes carry-less multiplication as well.
-fn has_aes_instructions() -> bool {
+pub fn has_aes_instructions() -> bool {
     #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
     return is_x86_feature_detected!("aes") && is_x86_feature_detected!("pclmulqdq");
     #[cfg(target_arch = "aarch64")]

@@ -1,0 +1,39 @@
+# A gateway on a slow, lossy link that is paid by the byte: priorities, compression, repair and
+# failover. It pairs with hub.yaml.
+
+key_file: gateway.key
+
+peers:
+  - name: hub
+    public_key: HUB_PUBLIC_KEY
+    # Tried in order. Both hubs hold the same key.
+    endpoint: [hub1.example.net:7420, hub2.example.net:7420]
+    # A little under the modem's rate, so that packets queue here, where priorities apply.
+    rate: 240kbit
+
+ports:
+  - { type: udp, listen: "0.0.0.0:5683", to: "10.0.3.2:5683" }
+  - { type: udp, listen: "0.0.0.0:514", to: "10.0.4.5:514" }
+
+# The first match wins.
+classes:
+  - name: alarms
+    match: { dscp: ef }
+    policy: { type: bypass }
+    priority: 1 # before every other class
+    dscp: ef # marks the frames, for the carrier
+    repair: { data: 1, parity: 1 } # each frame twice
+
+  - name: logs
+    match: { dst_port: 514 }
+    policy: { type: mtms, max_wait: 30s }
+    compress: true
+    buffer: 4MiB # rides out an outage; the oldest packets give way
+    repair: { data: 10, parity: 2 }
+
+  - name: default
+    # Chooses its own wait, and does not hold a packet that no other is likely to join.
+    policy: { type: adaptive, delay_budget: 1s }
+    weight: 3 # three times the share of `logs` while the link is busy
+    compress: true
+    max_age: 1min # after an outage, older readings are not worth their bytes
