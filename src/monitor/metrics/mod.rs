@@ -3,6 +3,8 @@
 //! Every label takes its values from the configuration or from a fixed list, never from traffic.
 
 mod encode;
+#[cfg(test)]
+mod tests;
 
 use encode::{Labels, Table};
 

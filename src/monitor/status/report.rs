@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::monitor::predict::{Figures, Prediction, Traffic};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Report {
     /// The window's length. A quiet lane's is stretched until it holds enough packets.
     pub span: f64,
