@@ -10,6 +10,8 @@ mod tests;
 mod timeline;
 mod writer;
 
+use std::time::Duration;
+
 use serde::Serialize;
 
 pub use reader::{Error, Reader};
@@ -23,6 +25,8 @@ use crate::time::Time;
 pub struct Captured<'a> {
     /// From [`Time::ZERO`] at the first packet, never decreasing.
     pub time: Time,
+    /// What time zero stands for, since 1970.
+    pub origin: Duration,
     pub packet: Result<Packet<'a>, Skip>,
 }
 

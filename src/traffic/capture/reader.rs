@@ -5,7 +5,6 @@ use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use super::container::Container;
 use super::timeline::Timeline;
@@ -109,16 +108,12 @@ impl Reader {
         if matches!(packet, Err(Skip::LinkType)) {
             self.unknown = (self.unknown.0 + 1, header.link_type);
         }
-        Ok(Some(Captured { time: self.timeline.place(header.stamp), packet }))
+        let time = self.timeline.place(header.stamp);
+        Ok(Some(Captured { time, origin: self.timeline.origin.unwrap_or_default(), packet }))
     }
 
     pub fn name(&self) -> &str {
         &self.name
-    }
-
-    /// The first stamp, since 1970, once it has been read.
-    pub fn origin(&self) -> Duration {
-        self.timeline.origin.unwrap_or_default()
     }
 
     /// The bytes of the file, unless it is a pipe.

@@ -73,10 +73,10 @@ fn what_is_written_reads_back_with_its_times() {
     for number in 0..3u32 {
         let captured = reader.read().unwrap().unwrap();
         assert_eq!(captured.time.as_nanos(), u64::from(number) * 1_000_000);
+        assert_eq!(captured.origin, Duration::from_secs(1000));
         assert_eq!(captured.packet.unwrap().udp_payload().unwrap(), number.to_be_bytes());
     }
     assert!(reader.read().unwrap().is_none());
-    assert_eq!(reader.origin(), Duration::from_secs(1000));
 }
 
 #[test]
