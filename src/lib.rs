@@ -5,6 +5,7 @@ mod cli;
 mod config;
 mod engine;
 mod link;
+mod model;
 mod monitor;
 mod packet;
 mod time;
