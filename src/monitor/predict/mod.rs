@@ -7,9 +7,11 @@
 mod advice;
 mod figures;
 mod models;
+mod traffic;
 mod window;
 
 pub use advice::{Demand, advise_buffers};
 pub use figures::{Curve, Figures, Forecast, LaneSetup, Model, Prediction, Traffic};
 pub use models::forecast;
+pub use traffic::Arrivals;
 pub use window::Window;
