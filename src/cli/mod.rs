@@ -1,9 +1,11 @@
 //! Arguments and printing, a file a command.
 
 mod check;
+mod generate;
 mod init;
 mod keys;
 mod manual;
+mod model;
 mod output;
 mod progress;
 mod status;
@@ -34,6 +36,10 @@ enum Command {
     Keygen,
     /// Read a private key on standard input and print its public key
     Pubkey,
+    /// Make seeded test traffic, for a socket or a pcap file
+    Generate(generate::Args),
+    /// Ask one queueing model a question
+    Model(model::Args),
     /// Print a shell's completion script
     Completions(manual::Completions),
     /// Write the man pages
@@ -49,6 +55,8 @@ impl Command {
             Self::Init(args) => init::run(args),
             Self::Keygen => keys::keygen(),
             Self::Pubkey => keys::pubkey(),
+            Self::Generate(args) => generate::run(args),
+            Self::Model(args) => model::run(args),
             Self::Completions(args) => manual::completions(args),
             Self::Man(args) => manual::man(args),
         }

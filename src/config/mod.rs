@@ -6,6 +6,7 @@
 pub mod address;
 mod advice;
 mod class;
+pub mod document;
 mod key;
 mod limits;
 mod node;

@@ -4,11 +4,13 @@ mod clock;
 mod noise;
 mod sizes;
 
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use crate::packet::FlowKey;
 use crate::time::Time;
 use clock::Clock;
 pub use noise::fractional_noise;
@@ -23,6 +25,15 @@ pub struct Arrival {
     pub size: usize,
     /// Below [`Load::flows`].
     pub flow: u32,
+}
+
+impl Arrival {
+    /// Addresses for traffic that is never sent: a device of its own, and one server.
+    pub fn flow_key(&self) -> FlowKey {
+        let device = Ipv4Addr::from_bits(Ipv4Addr::new(10, 16, 0, 1).to_bits() + self.flow);
+        let port = 49_152 + (self.flow % 16_384) as u16;
+        FlowKey::udp((device, port).into(), ([10, 0, 3, 2], 5683).into())
+    }
 }
 
 /// A stream of packets. The same load always gives the same arrivals.
