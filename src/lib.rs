@@ -8,6 +8,7 @@ mod link;
 mod model;
 mod monitor;
 mod packet;
+mod sys;
 mod time;
 mod traffic;
 mod wire;

@@ -39,7 +39,7 @@ pub use status::Status;
 pub use tap::{IoStats, PortStats, Tap};
 
 use crate::config::ModelSettings;
-use crate::engine::stats::{Sample, Stats};
+use crate::engine::stats::{PeerView, Sample, Stats};
 use crate::time::Time;
 
 /// The observer of one node. Clones share it, and its thread ends with the last of them.
@@ -111,6 +111,11 @@ impl Monitor {
             }
         }
         self.thread.thread().unpark();
+    }
+
+    /// Shows every peer's counters to `visit`, which is far cheaper than [`Monitor::status`].
+    pub fn each_peer(&self, visit: impl FnMut(&PeerView)) {
+        self.node.state().workers.iter().flat_map(|worker| &worker.stats.peers).for_each(visit);
     }
 
     /// Everything that the node knows about itself, as of now.

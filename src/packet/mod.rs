@@ -3,6 +3,7 @@
 pub mod build;
 pub mod checksum;
 mod flow;
+pub mod offload;
 mod parse;
 
 pub use flow::{FlowKey, Protocol};
