@@ -1,0 +1,142 @@
+//! A node as a service: signals, reloads, and what it tells systemd.
+
+use std::path::Path;
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{Instant, sleep_until};
+
+use super::node::{self, Node};
+use super::{Error, ports, restart};
+use crate::config::{self, Config};
+use crate::port::Changes;
+
+/// Changes to interfaces come in flurries, of which only the outcome matters.
+const SETTLE: Duration = Duration::from_millis(20);
+const RETRY: Duration = Duration::from_secs(5);
+
+/// Runs a node until SIGTERM or SIGINT. SIGHUP reads `path` again.
+pub fn run(config: Config, path: &Path) -> Result<(), Error> {
+    super::block_on(serve(config, path))
+}
+
+async fn serve(config: Config, path: &Path) -> Result<(), Error> {
+    let mut hangup = signal(SignalKind::hangup())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    // Before the ports look at the interfaces, so that no change slips between.
+    let mut changes = watch_interfaces(&config, None)?;
+    log_warnings(&config);
+    let mut node = Node::start(config).await?;
+    announce(&node);
+    notify(&[NotifyState::Ready]);
+
+    let watchdog = sd_notify::watchdog_enabled().map(|timeout| timeout / 3);
+    let (mut feed_at, mut steer_at) = (watchdog.map(|_| Instant::now()), None);
+    loop {
+        tokio::select! {
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+            _ = hangup.recv() => reload(&mut node, path, &mut changes).await,
+            host = node.names.next_change(&node.monitor) => node.moved(&host),
+            Some(()) = async { Some(changes.as_ref()?.next().await) } => {
+                let soon = Instant::now() + SETTLE;
+                steer_at = Some(soon.min(steer_at.unwrap_or(soon)));
+            }
+            Some(()) = alarm(steer_at) => {
+                steer_at = (!node.steer_again()).then(|| Instant::now() + RETRY);
+            }
+            Some(()) = alarm(feed_at) => {
+                feed_at = watchdog.map(|period| Instant::now() + period);
+                tokio::spawn(feed_watchdog(node.workers_answer()));
+            }
+            ended = node.ended.recv() => {
+                return Err(ended.and_then(Result::err).unwrap_or_else(node::gone).into());
+            }
+        }
+    }
+    notify(&[NotifyState::Stopping]);
+    tracing::info!("stopping");
+    Ok(node.stop().await?)
+}
+
+async fn alarm(at: Option<Instant>) -> Option<()> {
+    sleep_until(at?).await;
+    Some(())
+}
+
+/// A worker that hangs starves the watchdog, and systemd restarts the daemon.
+async fn feed_watchdog(workers_answer: impl Future<Output = bool>) {
+    if workers_answer.await {
+        notify(&[NotifyState::Watchdog]);
+    }
+}
+
+async fn reload(node: &mut Node, path: &Path, changes: &mut Option<Changes>) {
+    if let Ok(now) = NotifyState::monotonic_usec_now() {
+        notify(&[NotifyState::Reloading, now]);
+    }
+    let outcome = try_reload(node, path, changes).await;
+    let status = match &outcome {
+        Ok(()) => "reloaded".to_owned(),
+        Err(cause) => format!("the reload failed, and the old configuration stays: {cause}"),
+    };
+    if outcome.is_ok() {
+        tracing::info!("{status}");
+    } else {
+        tracing::error!("{status}");
+    }
+    node.monitor.reloaded(outcome.map(|()| node.config.model));
+    notify(&[NotifyState::Ready, NotifyState::Status(&status)]);
+}
+
+async fn try_reload(
+    node: &mut Node,
+    path: &Path,
+    changes: &mut Option<Changes>,
+) -> Result<(), String> {
+    if path == Path::new("-") {
+        return Err("standard input cannot be read twice; give `--config` a file".to_owned());
+    }
+    let config = config::load(path).map_err(|problem| problem.summary())?;
+    let fixed = restart::needed_for(&node.config, &config);
+    if !fixed.is_empty() {
+        return Err(format!("only a restart can change {}", fixed.join(" and ")));
+    }
+    log_warnings(&config);
+    let apply = async {
+        *changes = watch_interfaces(&config, changes.take())?;
+        node.reconfigure(config).await
+    };
+    apply.await.map_err(|error| match error {
+        Error::Refused(problem) => problem.summary(),
+        other => other.to_string(),
+    })
+}
+
+/// A node with only `udp` ports does without netlink, which a sandbox may forbid.
+fn watch_interfaces(config: &Config, changes: Option<Changes>) -> Result<Option<Changes>, Error> {
+    match changes {
+        None if ports::follows_interfaces(config) => Ok(Some(Changes::watch()?)),
+        _ => Ok(changes),
+    }
+}
+
+fn log_warnings(config: &Config) {
+    config.warnings.iter().for_each(|warning| tracing::warn!("{}", warning.summary()));
+}
+
+fn announce(node: &Node) {
+    let (version, key) = (env!("CARGO_PKG_VERSION"), node.config.settings.key.public_key());
+    tracing::info!("sheaf {version} with public key {key} takes frames on {}", node.uplink);
+    if let Some(admin) = node.admin {
+        tracing::info!("the status page is at http://{admin}/");
+    }
+}
+
+fn notify(state: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(state) {
+        tracing::warn!("cannot notify the service manager: {error}");
+    }
+}

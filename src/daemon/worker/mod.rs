@@ -1,0 +1,182 @@
+//! A worker: one thread that owns an engine and moves its packets.
+//!
+//! It has its own epoll rather than tokio's, which is edge-triggered and so would wake it for
+//! every packet. A turn is:
+//!
+//! ```text
+//! sleep or nap ─► uplink and ports, as they are ready ─► orders ─► transmit what is due
+//! ```
+//!
+//! Only orders take a lock or allocate.
+
+mod nap;
+mod orders;
+mod plan;
+#[cfg(test)]
+mod tests;
+mod watch;
+
+use std::io;
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use crate::engine::Engine;
+use crate::monitor::Tap;
+use crate::port::{Desk, Left, Outlets, Uplink};
+use crate::sys;
+use crate::time::Time;
+use nap::Naps;
+use orders::Orders;
+pub use orders::{Assignment, Handle, Kit, Order, Plan, Share};
+use watch::{Ready, Source, Watch};
+
+/// How long a stopping worker goes on sending what is waiting.
+pub const FLUSH_LIMIT: Duration = Duration::from_secs(3);
+
+struct Worker {
+    engine: Engine,
+    uplink: Uplink,
+    outlets: Outlets,
+    desk: Desk,
+    watch: Watch,
+    ready: Ready,
+    naps: Naps,
+    orders: Orders,
+    tap: Tap,
+    /// When the latest turn began, and whether it left packets at a port.
+    woke: Time,
+    behind: bool,
+}
+
+impl Worker {
+    fn new(kit: Kit, orders: Orders) -> io::Result<Self> {
+        sys::process::sharpen_timers();
+        let mut naps = Naps::default();
+        naps.set_classes(&kit.settings.classes);
+        let mut engine = Engine::new(kit.settings, rand::random());
+        let (tap, samples) = kit.monitor.add_worker(engine.stats());
+        engine.sample_into(samples);
+        let uplink = Uplink::new(kit.uplink, &kit.limits, tap.io().clone());
+        Ok(Self {
+            outlets: Outlets::new(&tap, &engine.stats())?,
+            desk: Desk::new(),
+            watch: Watch::new(&uplink, &orders.bell)?,
+            ready: Ready::new(),
+            woke: sys::now(),
+            behind: false,
+            engine,
+            uplink,
+            naps,
+            orders,
+            tap,
+        })
+    }
+
+    fn run(mut self) -> io::Result<()> {
+        while self.turn(Time::NEVER)?.is_continue() {}
+        self.finish()
+    }
+
+    /// Sleeps, until `limit` at most, and does what there is to do. Breaks when told to stop.
+    fn turn(&mut self, limit: Time) -> io::Result<ControlFlow<()>> {
+        // With nothing waiting, the next packet has to wake the worker to set its deadline.
+        let nap = self.naps.next().filter(|_| !self.behind && self.engine.queued() > 0);
+        let deadline = if self.uplink.is_blocked() { None } else { self.engine.deadline() };
+        let alarm = [deadline, nap.map(|nap| self.woke + nap)].into_iter().flatten();
+        self.watch.await_room(&self.uplink, self.uplink.is_blocked())?;
+        self.watch.sleep(
+            sys::now(),
+            alarm.fold(limit, Time::min),
+            nap.is_some(),
+            &mut self.ready,
+        )?;
+        self.tap.io().wakeups.add(1);
+
+        let previous = std::mem::replace(&mut self.woke, sys::now());
+        if self.ready.sources().any(|source| source == Source::Uplink) {
+            self.receive();
+        }
+        self.read_ports(previous, if nap.is_some() || self.behind { previous } else { self.woke });
+        if self.ready.uplink_has_room() {
+            self.uplink.resume(&mut self.engine);
+        }
+        let ordered = self.ready.sources().any(|source| source == Source::Orders);
+        let flow = if ordered { self.obey()? } else { ControlFlow::Continue(()) };
+        self.uplink.transmit(&mut self.engine);
+        self.tap.nudge(self.engine.sample_backlog());
+        Ok(flow)
+    }
+
+    fn receive(&mut self) {
+        let Self { engine, uplink, outlets, desk, .. } = self;
+        uplink.receive(engine, &mut desk.inbox, |delivery| outlets.deliver(&desk.locals, delivery));
+        outlets.flush();
+    }
+
+    fn read_ports(&mut self, previous_turn: Time, unwatched_since: Time) {
+        let mut intake = self.desk.intake(&mut self.engine, &mut self.uplink, unwatched_since);
+        self.behind = self.ready.is_partial();
+        for source in self.ready.sources() {
+            let left = match source {
+                Source::Sockets => self.outlets.sockets.read(&mut intake),
+                Source::Port(number) => {
+                    let Some(port) = &mut self.outlets.ports[usize::from(number)] else { continue };
+                    let left = port.read(&mut intake);
+                    if left == Left::Broken {
+                        self.watch.remove(&*port);
+                    }
+                    left
+                }
+                Source::Uplink | Source::Orders | Source::Timer => continue,
+            };
+            self.behind |= left == Left::More;
+        }
+        self.naps.observe(self.woke.since(previous_turn), intake.arrivals());
+    }
+
+    fn obey(&mut self) -> io::Result<ControlFlow<()>> {
+        while let Ok(order) = self.orders.queue.try_recv() {
+            match order {
+                Order::Configure(plan) => self.follow(*plan)?,
+                Order::Endpoints { peer, addresses } => {
+                    if let Some(peer) = self.engine.peer(&peer) {
+                        self.engine.set_endpoints(sys::now(), peer, addresses);
+                    }
+                }
+                Order::Report(answer) => drop(answer.send(())),
+                Order::Stop => return Ok(ControlFlow::Break(())),
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// Takes in what the ports hold, and stops watching them.
+    fn leave_ports(&mut self) {
+        /// Enough for full buffers, and an end even if packets keep coming.
+        const MOST_READS: usize = 32;
+        let mut intake = self.desk.intake(&mut self.engine, &mut self.uplink, self.woke);
+        for port in self.outlets.ports.iter_mut().flatten() {
+            (0..MOST_READS).find(|_| port.read(&mut intake) != Left::More);
+            self.watch.remove(&*port);
+        }
+        (0..MOST_READS).find(|_| self.outlets.sockets.read(&mut intake) != Left::More);
+        self.watch.remove(&self.outlets.sockets);
+    }
+
+    fn finish(mut self) -> io::Result<()> {
+        self.leave_ports();
+        let now = sys::now();
+        self.engine.flush(now);
+        self.uplink.transmit(&mut self.engine);
+        let limit = now + FLUSH_LIMIT;
+        while (self.engine.queued() > 0 || self.uplink.is_blocked()) && self.woke < limit {
+            // A second order to stop changes nothing.
+            let _ = self.turn(limit)?;
+        }
+        if let unsent @ 1.. = self.engine.queued() {
+            tracing::warn!("{unsent} packets could not be sent before the end");
+        }
+        self.engine.discard();
+        Ok(())
+    }
+}

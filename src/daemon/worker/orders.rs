@@ -1,0 +1,123 @@
+//! What the control thread tells a worker, and its handle on the worker's thread.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
+
+use super::Worker;
+use crate::config::SocketLimits;
+use crate::engine::Settings;
+use crate::monitor::Monitor;
+use crate::port::{CaptureReader, Device, Listener, RawSockets, Selection};
+use crate::sys::Bell;
+
+pub enum Order {
+    Configure(Box<Plan>),
+    /// A peer's addresses, for whichever worker serves it.
+    Endpoints {
+        peer: String,
+        addresses: Vec<SocketAddr>,
+    },
+    /// Answered when the orders before it have been carried out.
+    Report(oneshot::Sender<()>),
+    /// Send what is waiting, and end.
+    Stop,
+}
+
+/// All that one worker is to have from now on.
+pub struct Plan {
+    /// `None` keeps those in force.
+    pub settings: Option<Settings>,
+    pub ports: Vec<Assignment>,
+    pub raw: Option<Arc<RawSockets>>,
+    pub limits: SocketLimits,
+    /// How many delivery sockets the worker may open.
+    pub descriptors: usize,
+}
+
+pub struct Assignment {
+    pub number: u16,
+    pub label: String,
+    pub share: Share,
+}
+
+/// A worker's share of a port.
+pub enum Share {
+    Udp {
+        listener: Arc<Listener>,
+        to: SocketAddr,
+        peer: String,
+    },
+    /// Without a `reader`, the worker has it from an earlier plan.
+    Capture {
+        reader: Option<CaptureReader>,
+        selection: Selection,
+    },
+    Tun(Arc<Device>),
+}
+
+/// What a worker is made from, on its own thread.
+pub struct Kit {
+    pub settings: Settings,
+    pub uplink: Listener,
+    pub limits: SocketLimits,
+    pub monitor: Monitor,
+}
+
+pub struct Orders {
+    pub(super) queue: mpsc::Receiver<Order>,
+    pub(super) bell: Arc<Bell>,
+}
+
+pub struct Handle {
+    queue: mpsc::Sender<Order>,
+    bell: Arc<Bell>,
+}
+
+impl Handle {
+    pub fn new() -> io::Result<(Self, Orders)> {
+        let ((sender, queue), bell) = (mpsc::channel(), Arc::new(Bell::new()?));
+        Ok((Self { queue: sender, bell: Arc::clone(&bell) }, Orders { queue, bell }))
+    }
+
+    /// Starts a worker, which tells `ended` how it ends.
+    pub fn spawn(kit: Kit, ended: UnboundedSender<io::Result<()>>) -> io::Result<Self> {
+        let (handle, orders) = Self::new()?;
+        thread::Builder::new().name(format!("worker-{}", kit.settings.shard.index)).spawn(
+            || {
+                let mut last_words = LastWords { ended, outcome: None };
+                last_words.outcome = Some(Worker::new(kit, orders).and_then(Worker::run));
+            },
+        )?;
+        Ok(handle)
+    }
+
+    pub fn order(&self, order: Order) {
+        // A worker that is gone has said so.
+        let _ = self.queue.send(order);
+        self.bell.ring();
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.order(Order::Stop);
+    }
+}
+
+/// Speaks even for a worker that panics.
+struct LastWords {
+    ended: UnboundedSender<io::Result<()>>,
+    outcome: Option<io::Result<()>>,
+}
+
+impl Drop for LastWords {
+    fn drop(&mut self) {
+        let outcome = self.outcome.take().unwrap_or_else(|| Err(io::Error::other("it panicked")));
+        let _ = self.ended.send(outcome);
+    }
+}

@@ -1,0 +1,266 @@
+//! Datagrams on their way to one socket, sent with few system calls.
+
+use std::io;
+use std::iter::once;
+use std::sync::Arc;
+
+use socket2::Socket;
+
+use crate::monitor::IoStats;
+use crate::packet::MAX_PAYLOAD;
+use crate::sys::{Envelope, Message, Sender};
+
+/// The oldest kernels with UDP GSO take no more.
+const MAX_SEGMENTS: usize = 64;
+/// The largest IPv6 packet.
+const MAX_DATAGRAM: usize = 65_575;
+
+pub struct Batch {
+    bytes: Vec<u8>,
+    len: usize,
+    /// The `len` at which the batch is full.
+    limit: usize,
+    runs: Vec<Run>,
+    /// The runs that are done with.
+    done: usize,
+    /// False once the kernel has refused segmentation offload.
+    gso: bool,
+    sender: Sender,
+    stats: Arc<IoStats>,
+}
+
+/// Neighbours with one envelope and, but for a shorter last, one length: GSO sends them as one.
+struct Run {
+    envelope: Envelope,
+    start: usize,
+    end: usize,
+    segment: usize,
+    datagrams: usize,
+    /// The packets that each datagram stands for.
+    weight: u32,
+    /// Sending them as one has failed.
+    apart: bool,
+}
+
+/// What became of a batch, in packets.
+#[derive(Debug, Default)]
+pub struct Sent {
+    pub packets: u64,
+    pub failed: u64,
+    /// The latest failure, with its destination.
+    pub error: Option<(Envelope, io::Error)>,
+}
+
+impl Batch {
+    pub fn new(limit: usize, stats: Arc<IoStats>) -> Self {
+        Self {
+            bytes: vec![0; limit + MAX_DATAGRAM],
+            len: 0,
+            limit,
+            runs: Vec::with_capacity(Sender::CAPACITY),
+            done: 0,
+            gso: true,
+            sender: Sender::new(),
+            stats,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.runs.is_empty()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.len >= self.limit || self.runs.len() == Sender::CAPACITY
+    }
+
+    /// Where to write the next datagram. Any fits unless the batch is full.
+    pub fn space(&mut self) -> &mut [u8] {
+        &mut self.bytes[self.len..]
+    }
+
+    /// Adds the first `len` bytes of [`Batch::space`], which stand for `weight` packets.
+    #[inline]
+    pub fn commit(&mut self, len: usize, envelope: Envelope, weight: u32, may_join: bool) {
+        let (start, end) = (self.len, self.len + len);
+        self.len = end;
+        match self.runs.last_mut() {
+            Some(run) if may_join && self.gso && run.takes(len, &envelope, weight) => {
+                run.end = end;
+                run.datagrams += 1;
+            }
+            _ => {
+                let segment = if may_join { len } else { 0 };
+                let (datagrams, apart) = (1, false);
+                self.runs.push(Run { envelope, start, end, segment, datagrams, weight, apart });
+            }
+        }
+    }
+
+    /// Sends all that `socket` will take. The batch is then empty unless the socket pushed back.
+    pub fn send(&mut self, socket: &Socket) -> Sent {
+        let mut sent = Sent::default();
+        let (mut retried, mut gso_error) = (false, None);
+        while self.done < self.runs.len() {
+            let error = match self.try_send(socket) {
+                Ok(packets) => {
+                    sent.packets += packets;
+                    retried = false;
+                    // What failed together went alone, so the offload was at fault.
+                    gso_error.take().inspect(|error| self.give_up_gso(error));
+                    continue;
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return sent,
+                Err(error) => error,
+            };
+            let (run, code) = (&mut self.runs[self.done], error.raw_os_error().unwrap_or(0));
+            gso_error = None;
+            if run.envelope.connected && !retried {
+                // A connected socket reports an ICMP error about an earlier datagram instead of
+                // sending this one.
+                retried = true;
+            } else if run.datagrams > 1 && !run.apart {
+                run.apart = true;
+                gso_error = matches!(code, libc::EIO | libc::EINVAL).then_some(error);
+            } else if run.envelope.from.is_some()
+                && matches!(code, libc::EINVAL | libc::ENETUNREACH)
+            {
+                // The host has lost the address that it was reached on.
+                run.envelope.from = None;
+            } else {
+                sent.error = Some((run.envelope, error));
+                sent.failed += self.pass_datagram();
+                retried = false;
+            }
+        }
+        self.clear();
+        sent
+    }
+
+    /// The envelope of the first datagram that is still to be sent.
+    pub fn next_envelope(&self) -> Option<Envelope> {
+        self.runs.get(self.done).map(|run| run.envelope)
+    }
+
+    /// Empties the batch, and returns the packets that were still in it.
+    pub fn clear(&mut self) -> u64 {
+        let left = self.runs[self.done..].iter().map(Run::packets).sum();
+        self.runs.clear();
+        (self.len, self.done) = (0, 0);
+        left
+    }
+
+    /// Makes one system call, and returns the packets that it sent.
+    fn try_send(&mut self, socket: &Socket) -> io::Result<u64> {
+        let runs = &self.runs[self.done..];
+        if let [run @ Run { apart: true, .. }, ..] = runs {
+            let bytes = &self.bytes[run.start..run.end.min(run.start + run.segment)];
+            let message = Message { envelope: &run.envelope, bytes, segment: None };
+            self.sender.send(socket, once(message))?;
+            return Ok(self.pass_datagram());
+        }
+        let messages = runs.iter().map(|run| Message {
+            envelope: &run.envelope,
+            bytes: &self.bytes[run.start..run.end],
+            segment: (run.datagrams > 1).then_some(run.segment as u16),
+        });
+        let count = self.sender.send(socket, messages)?;
+        self.done += count;
+        Ok(runs[..count].iter().map(Run::packets).sum())
+    }
+
+    /// Moves past one datagram, and returns its weight.
+    fn pass_datagram(&mut self) -> u64 {
+        let run = &mut self.runs[self.done];
+        run.start += run.segment;
+        run.datagrams -= 1;
+        self.done += usize::from(run.datagrams == 0);
+        run.weight.into()
+    }
+
+    fn give_up_gso(&mut self, error: &io::Error) {
+        self.stats.gso_fallbacks.add(1);
+        if std::mem::take(&mut self.gso) {
+            tracing::info!("the kernel refused UDP segmentation offload ({error}): doing without");
+        }
+    }
+}
+
+impl Run {
+    #[inline]
+    fn takes(&self, len: usize, envelope: &Envelope, weight: u32) -> bool {
+        let bytes = self.end - self.start;
+        (1..=self.segment).contains(&len)
+            && bytes == self.datagrams * self.segment
+            && bytes + len <= MAX_PAYLOAD
+            && self.datagrams < MAX_SEGMENTS
+            && (self.weight, &self.envelope) == (weight, envelope)
+    }
+
+    fn packets(&self) -> u64 {
+        self.datagrams as u64 * u64::from(self.weight)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::UdpSocket;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::sys::socket::set_option;
+
+    const LENGTHS: [usize; 9] = [0, 40, 40, 40, 7, 40, 0, 50, 50];
+
+    fn socket() -> UdpSocket {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        socket
+    }
+
+    fn assert_carries(batch: &mut Batch, from: &Socket, envelope: Envelope, to: &UdpSocket) {
+        for (index, len) in LENGTHS.into_iter().enumerate() {
+            batch.space()[..len].fill(index as u8);
+            batch.commit(len, envelope, 1, true);
+        }
+        let sent = batch.send(from);
+        assert_eq!((sent.packets, sent.failed), (LENGTHS.len() as u64, 0), "{sent:?}");
+        for (index, len) in LENGTHS.into_iter().enumerate() {
+            let mut buffer = [0; 256];
+            let received = to.recv(&mut buffer).unwrap();
+            assert_eq!(buffer[..received], vec![index as u8; len]);
+        }
+    }
+
+    #[test]
+    fn boundaries_survive_segmentation_offload() {
+        let (mut batch, to) = (Batch::new(4096, Arc::default()), socket());
+        assert_carries(&mut batch, &socket().into(), Envelope::to(to.local_addr().unwrap()), &to);
+        assert!(batch.gso);
+    }
+
+    #[test]
+    fn a_batch_that_gso_refuses_is_sent_again_without_it() {
+        let (mut batch, from, to) = (Batch::new(4096, Arc::default()), socket().into(), socket());
+        // The kernel will not segment for a socket that sends no checksums.
+        set_option(&from, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap();
+        let envelope = Envelope::to(to.local_addr().unwrap());
+        assert_carries(&mut batch, &from, envelope, &to);
+        let fallbacks = batch.stats.gso_fallbacks.get();
+        assert!(fallbacks > 0);
+        assert_carries(&mut batch, &from, envelope, &to);
+        assert_eq!(batch.stats.gso_fallbacks.get(), fallbacks);
+    }
+
+    #[test]
+    fn a_pending_port_unreachable_costs_no_datagram() {
+        let (from, to) = (socket(), socket());
+        let address = to.local_addr().unwrap();
+        // While it is connected elsewhere, the server's port is closed to this client.
+        to.connect(address).unwrap();
+        from.connect(address).unwrap();
+        from.send(b"refused").unwrap();
+        to.connect(from.local_addr().unwrap()).unwrap();
+        let envelope = Envelope { connected: true, ..Envelope::to(address) };
+        assert_carries(&mut Batch::new(4096, Arc::default()), &from.into(), envelope, &to);
+    }
+}

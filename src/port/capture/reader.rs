@@ -1,0 +1,110 @@
+//! A worker's half of a capture port.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use crate::engine::stats::DropReason;
+use crate::engine::{Checksum, Inlet};
+use crate::monitor::PortStats;
+use crate::packet::offload::{self, Offload, Undone};
+use crate::packet::{Packet, Protocol};
+use crate::port::overflow::Overflow;
+use crate::port::prefixes::Ranges;
+use crate::port::{Intake, Left};
+use crate::sys::{self, Clocks, Ring};
+use crate::time::Time;
+
+/// What a capture port takes.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Selection {
+    /// The interface's index, or 0 while it is missing.
+    pub(super) interface: u32,
+    /// The peers' routes without the host's own addresses.
+    pub(super) destinations: Arc<Ranges>,
+}
+
+pub struct CaptureReader {
+    ring: Ring,
+    pub selection: Selection,
+    overflow: Overflow,
+    latest: Time,
+    segment: Vec<u8>,
+}
+
+impl CaptureReader {
+    pub(super) fn new(ring: Ring, slots: usize) -> Self {
+        let (selection, overflow) = (Selection::default(), Overflow::new(slots));
+        Self { ring, selection, overflow, latest: sys::now(), segment: Vec::new() }
+    }
+
+    pub(in crate::port) fn interface(&self) -> u32 {
+        self.selection.interface
+    }
+
+    pub(in crate::port) fn read(
+        &mut self,
+        inlet: Inlet,
+        stats: &PortStats,
+        intake: &mut Intake,
+    ) -> Left {
+        let clocks = Clocks::read();
+        let mut count = 0;
+        while count < Intake::TURN && self.read_one(&clocks, inlet, stats, intake).is_some() {
+            count += 1;
+        }
+        if count == 0 {
+            // The interface went down. The socket says so until it is heard, and resumes by itself.
+            let _ = self.ring.socket().take_error();
+        }
+        let emptied = count < Intake::TURN;
+        if self.overflow.suspected(count, emptied) {
+            intake.feed.drop(stats, DropReason::Kernel, self.ring.take_drops().unwrap_or(0).into());
+        }
+        if emptied { Left::Nothing } else { Left::More }
+    }
+
+    #[inline]
+    fn read_one(
+        &mut self,
+        clocks: &Clocks,
+        inlet: Inlet,
+        stats: &PortStats,
+        Intake { feed, .. }: &mut Intake,
+    ) -> Option<()> {
+        self.ring.next(|captured| {
+            let Some(bytes) = captured.packet else {
+                return feed.drop(stats, DropReason::Kernel, 1);
+            };
+            let Ok(packet) = Packet::parse(bytes) else {
+                return feed.drop(stats, DropReason::Malformed, 1);
+            };
+            if packet.flow.protocol() != Protocol::UDP
+                || !self.selection.destinations.contains(packet.flow.dst().ip())
+            {
+                return;
+            }
+            self.latest = clocks.arrival(captured.stamp_nanos, self.latest);
+            let mut send = |bytes: &[u8], sum| feed.packet(stats, self.latest, inlet, bytes, sum);
+            match Offload::read(captured.offload, captured.link_len).undone(&packet) {
+                Undone::Nothing => send(packet.bytes, Checksum::Finished),
+                Undone::Checksum => send(packet.bytes, Checksum::Unfinished),
+                Undone::InnerChecksum(inner) => {
+                    let len = packet.bytes.len();
+                    inner.finish(&mut bytes[..len]);
+                    send(&bytes[..len], Checksum::Finished);
+                }
+                Undone::Segmentation(size) => {
+                    let send = |bytes: &[u8]| send(bytes, Checksum::Finished);
+                    offload::segment(&packet, size, &mut self.segment, send);
+                }
+                Undone::InnerSegmentation => feed.drop(stats, DropReason::TooLarge, 1),
+            }
+        })
+    }
+}
+
+impl AsFd for CaptureReader {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.ring.socket().as_fd()
+    }
+}

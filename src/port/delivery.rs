@@ -1,0 +1,220 @@
+//! `deliver: socket`: a socket for each flow, which keeps its port for as long as there is room.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use lru::LruCache;
+
+use super::overflow::Overflow;
+use super::{Intake, Left, Listener};
+use crate::config::SocketLimits;
+use crate::engine::stats::DropReason;
+use crate::engine::{Datagram, Inlet, PeerId};
+use crate::monitor::{IoStats, PortStats};
+use crate::packet::FlowKey;
+use crate::sys::{self, Epoll, Events, Interest};
+use crate::time::Time;
+
+/// One worker's delivery sockets. It is readable while any of them is.
+pub struct Sockets {
+    by_peer: HashMap<PeerId, LruCache<FlowKey, Flow, RandomState>>,
+    /// By descriptor, which is each socket's token in `epoll`.
+    owners: HashMap<u64, (PeerId, FlowKey)>,
+    epoll: Epoll,
+    events: Events,
+    limits: SocketLimits,
+    /// This worker's share of the process's descriptors.
+    descriptors: usize,
+    replies: Arc<PortStats>,
+    stats: Arc<IoStats>,
+}
+
+struct Flow {
+    listener: Rc<Listener>,
+    overflow: Overflow,
+    latest: Time,
+}
+
+impl Sockets {
+    /// Replies are counted in `replies`. No socket opens before [`Sockets::configure`].
+    pub fn new(replies: Arc<PortStats>, stats: Arc<IoStats>) -> io::Result<Self> {
+        Ok(Self {
+            by_peer: HashMap::default(),
+            owners: HashMap::default(),
+            epoll: Epoll::new()?,
+            events: Events::new(),
+            limits: SocketLimits::default(),
+            descriptors: 0,
+            replies,
+            stats,
+        })
+    }
+
+    /// Takes new limits, and closes the sockets of the peers that are gone.
+    pub fn configure(
+        &mut self,
+        limits: SocketLimits,
+        descriptors: usize,
+        is_peer: impl Fn(PeerId) -> bool,
+    ) {
+        (self.limits, self.descriptors) = (limits, descriptors);
+        self.by_peer.retain(|&peer, _| is_peer(peer));
+        self.owners.retain(|_, (peer, _)| is_peer(*peer));
+        self.stats.sockets_open.set(self.owners.len() as u64);
+    }
+
+    /// The flow's socket, which is opened if need be.
+    #[inline]
+    pub(super) fn get(&mut self, peer: PeerId, flow: &FlowKey) -> io::Result<Rc<Listener>> {
+        match self.by_peer.get_mut(&peer).and_then(|flows| flows.get(flow)) {
+            Some(known) => Ok(Rc::clone(&known.listener)),
+            None => self.open(peer, *flow),
+        }
+    }
+
+    fn open(&mut self, peer: PeerId, flow: FlowKey) -> io::Result<Rc<Listener>> {
+        while self.by_peer.get(&peer).map_or(0, LruCache::len) >= self.limits.sockets as usize {
+            self.evict(peer);
+        }
+        while self.owners.len() >= self.descriptors && self.evict_from_biggest() {}
+        let listener = self.connect(flow.dst()).or_else(|error| {
+            // `EAGAIN` is how `connect` says that there is no free port.
+            let exhausted = matches!(
+                error.raw_os_error(),
+                Some(libc::EMFILE | libc::ENFILE | libc::EAGAIN | libc::ENOSPC)
+            );
+            if exhausted && self.evict_from_biggest() {
+                self.connect(flow.dst())
+            } else {
+                Err(error)
+            }
+        })?;
+        let (overflow, listener) = (Overflow::new(listener.buffer), Rc::new(listener));
+        self.owners.insert(token(&listener), (peer, flow));
+        self.stats.sockets_open.set(self.owners.len() as u64);
+        let empty = || LruCache::unbounded_with_hasher(RandomState::default());
+        let opened = Flow { listener: Rc::clone(&listener), overflow, latest: sys::now() };
+        self.by_peer.entry(peer).or_insert_with(empty).put(flow, opened);
+        Ok(listener)
+    }
+
+    fn connect(&self, server: SocketAddr) -> io::Result<Listener> {
+        let listener = Listener::for_devices(server, self.limits.receive_buffer)?;
+        sys::socket::size_send_buffer(&listener.socket, self.limits.receive_buffer)?;
+        listener.socket.connect(&server.into())?;
+        self.epoll.add(&listener.socket, token(&listener), Interest::Read)?;
+        Ok(listener)
+    }
+
+    /// So that no peer can push out the flows of one that has fewer.
+    fn evict_from_biggest(&mut self) -> bool {
+        let holders = self.by_peer.iter().filter(|(_, flows)| !flows.is_empty());
+        let biggest = holders.max_by_key(|(_, flows)| flows.len()).map(|(&peer, _)| peer);
+        biggest.inspect(|&peer| self.evict(peer)).is_some()
+    }
+
+    fn evict(&mut self, peer: PeerId) {
+        if let Some((_, idlest)) = self.by_peer.get_mut(&peer).and_then(LruCache::pop_lru) {
+            self.forget(&idlest);
+            self.stats.sockets_evicted.add(1);
+        }
+    }
+
+    fn forget(&mut self, flow: &Flow) {
+        self.owners.remove(&token(&flow.listener));
+        self.stats.sockets_open.set(self.owners.len() as u64);
+    }
+
+    /// Closes a socket if the host has lost its source address, to which it is tied for good.
+    pub(super) fn close_if_stranded(&mut self, listener: &Listener) {
+        let Ok(source) = listener.address() else { return };
+        let probe = UdpSocket::bind((source.ip(), 0));
+        if probe.is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
+            && let Some((peer, flow)) = self.owners.get(&token(listener))
+            && let Some(stranded) = self.by_peer.get_mut(peer).and_then(|flows| flows.pop(flow))
+        {
+            self.forget(&stranded);
+        }
+    }
+
+    /// Feeds the servers' replies to the engine.
+    pub fn read(&mut self, intake: &mut Intake) -> Left {
+        let Intake { feed, inbox, .. } = intake;
+        self.epoll.peek(&mut self.events);
+        let mut more = self.events.is_full();
+        for token in self.events.readable() {
+            let Some(&(peer, key)) = self.owners.get(&token) else { continue };
+            let Some(flow) = self.by_peer.get_mut(&peer).and_then(|flows| flows.get_mut(&key))
+            else {
+                continue;
+            };
+            let (left, dropped) = flow.listener.read(inbox, &mut flow.overflow, |clocks, it| {
+                flow.latest = clocks.arrival(it.stamp_nanos, flow.latest);
+                let reply = Datagram { flow: key.reversed(), dscp: it.dscp, payload: it.payload };
+                feed.datagram(&self.replies, flow.latest, peer, Inlet::Socket, reply);
+            });
+            feed.drop(&self.replies, DropReason::Kernel, dropped);
+            more |= left == Left::More;
+        }
+        if more { Left::More } else { Left::Nothing }
+    }
+}
+
+impl AsFd for Sockets {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.epoll.as_fd()
+    }
+}
+
+fn token(listener: &Listener) -> u64 {
+    listener.socket.as_raw_fd() as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sockets(per_peer: u32, descriptors: usize) -> Sockets {
+        let mut sockets = Sockets::new(Arc::default(), Arc::default()).unwrap();
+        let limits = SocketLimits { sockets: per_peer, ..SocketLimits::default() };
+        sockets.configure(limits, descriptors, |_| true);
+        sockets
+    }
+
+    /// Connecting a UDP socket sends nothing.
+    fn touch(sockets: &mut Sockets, peer: u32, device: u16) {
+        let flow = FlowKey::udp(([10, 0, 0, 1], device).into(), ([127, 0, 0, 1], 9).into());
+        sockets.get(PeerId(peer), &flow).unwrap();
+    }
+
+    fn held(sockets: &Sockets) -> Vec<(u32, u16)> {
+        let owners = sockets.owners.values();
+        let mut held: Vec<_> = owners.map(|(peer, flow)| (peer.0, flow.src().port())).collect();
+        held.sort();
+        held
+    }
+
+    #[test]
+    fn at_a_peers_limit_its_idlest_flow_gives_way() {
+        let mut sockets = sockets(2, 100);
+        for (peer, device) in [(1, 1), (0, 1), (0, 2), (0, 1), (0, 3)] {
+            touch(&mut sockets, peer, device);
+        }
+        assert_eq!(held(&sockets), [(0, 1), (0, 3), (1, 1)]);
+        assert_eq!(sockets.stats.sockets_evicted.get(), 1);
+    }
+
+    #[test]
+    fn when_descriptors_run_out_the_biggest_holder_gives_way() {
+        let mut sockets = sockets(100, 4);
+        touch(&mut sockets, 1, 1);
+        (1..=50).for_each(|device| touch(&mut sockets, 0, device));
+        touch(&mut sockets, 2, 1);
+        assert_eq!(held(&sockets), [(0, 49), (0, 50), (1, 1), (2, 1)]);
+    }
+}

@@ -1,0 +1,132 @@
+//! The way from a port into the engine.
+
+use super::Uplink;
+use super::throttle::Throttle;
+use super::udp::Locals;
+use crate::engine::stats::DropReason;
+use crate::engine::{Checksum, Datagram, Engine, Inlet, PeerId};
+use crate::monitor::PortStats;
+use crate::packet::MAX_PAYLOAD;
+use crate::sys::Inbox;
+use crate::time::Time;
+
+/// What a port is lent while it is read.
+pub struct Intake<'a> {
+    pub(super) feed: Feed<'a>,
+    pub(super) inbox: &'a mut Inbox,
+    pub(super) locals: &'a mut Locals,
+    /// When the worker last knew its ports to be empty.
+    pub(super) unwatched_since: Time,
+}
+
+/// The buffers and tables that one worker's ports share.
+pub struct Desk {
+    pub inbox: Inbox,
+    pub locals: Locals,
+    overflows: Throttle,
+}
+
+/// What a port still holds after a read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Left {
+    Nothing,
+    More,
+    /// Its device is gone, and it would wake the worker for ever.
+    Broken,
+}
+
+/// What has been fed to the engine.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Arrivals {
+    pub packets: usize,
+    pub bytes: usize,
+}
+
+pub(super) struct Feed<'a> {
+    engine: &'a mut Engine,
+    uplink: &'a mut Uplink,
+    overflows: &'a mut Throttle,
+    arrivals: Arrivals,
+}
+
+impl Desk {
+    pub fn new() -> Self {
+        Self { inbox: Inbox::new(), locals: Locals::new(), overflows: Throttle::default() }
+    }
+
+    pub fn intake<'a>(
+        &'a mut self,
+        engine: &'a mut Engine,
+        uplink: &'a mut Uplink,
+        unwatched_since: Time,
+    ) -> Intake<'a> {
+        let Self { inbox, locals, overflows } = self;
+        let feed = Feed { engine, uplink, overflows, arrivals: Arrivals::default() };
+        Intake { feed, inbox, locals, unwatched_since }
+    }
+}
+
+impl Intake<'_> {
+    /// The most packets that a port gives in a turn, so that a flood on one starves nothing else.
+    pub(super) const TURN: usize = 1024;
+
+    pub fn arrivals(&self) -> Arrivals {
+        self.feed.arrivals
+    }
+}
+
+impl Feed<'_> {
+    #[inline]
+    pub fn datagram(
+        &mut self,
+        port: &PortStats,
+        arrival: Time,
+        peer: PeerId,
+        inlet: Inlet,
+        datagram: Datagram,
+    ) {
+        // IPv6 allows 20 bytes more.
+        if datagram.payload.len() > MAX_PAYLOAD {
+            return self.drop(port, DropReason::TooLarge, 1);
+        }
+        self.engine.send_datagram(arrival, peer, inlet, datagram);
+        self.count(port, datagram.payload.len());
+    }
+
+    #[inline]
+    pub fn packet(
+        &mut self,
+        port: &PortStats,
+        arrival: Time,
+        inlet: Inlet,
+        packet: &[u8],
+        checksum: Checksum,
+    ) {
+        if self.engine.send_packet(arrival, inlet, packet, checksum) {
+            // The headers of most packets stay off the link.
+            self.count(port, packet.len().saturating_sub(crate::packet::udp_overhead(false)));
+        }
+    }
+
+    /// Accounts for packets that reached the port but not the engine.
+    pub fn drop(&mut self, port: &PortStats, reason: DropReason, packets: u64) {
+        port.packets_in.add(packets);
+        self.engine.node_stats().dropped(reason).add(packets);
+        if reason == DropReason::Kernel && packets > 0 {
+            self.overflows.warn(format_args!(
+                "the kernel dropped {packets} packets at a full port: raise \
+                 `limits.receive_buffer`, and `net.core.rmem_max` with it"
+            ));
+        }
+    }
+
+    #[inline]
+    fn count(&mut self, port: &PortStats, bytes: usize) {
+        port.packets_in.add(1);
+        self.arrivals.packets += 1;
+        self.arrivals.bytes += bytes;
+        if self.engine.crowded() {
+            self.uplink.transmit(self.engine);
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Batched I/O for each kind of port and for the uplink.
+//!
+//! ```text
+//! udp, capture, tun ─┐                                        ┌─► udp port, tun, raw socket
+//!                    ├─► Intake ─► engine ◄─► Uplink ─► Outlets
+//! delivery sockets ──┘                                        └─► delivery sockets
+//! ```
+//!
+//! A port has two halves. The control thread opens it and keeps the kernel steering packets to it
+//! ([`Listener`], [`Capture`], [`Tun`]); each worker reads its share through a [`Port`].
+
+mod batch;
+mod capture;
+mod delivery;
+mod intake;
+mod netlink;
+mod outlets;
+mod overflow;
+mod prefixes;
+mod raw;
+mod refusal;
+mod socket;
+mod throttle;
+mod tun;
+mod udp;
+mod uplink;
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+pub use capture::{Capture, CaptureReader, Selection};
+pub use intake::{Arrivals, Desk, Intake, Left};
+pub use netlink::Changes;
+pub use outlets::Outlets;
+pub use raw::RawSockets;
+pub use refusal::Refusal;
+pub use socket::Listener;
+pub use tun::{Device, Tun, TunReader};
+pub use udp::UdpReader;
+pub use uplink::Uplink;
+
+use crate::engine::Inlet;
+use crate::monitor::PortStats;
+
+/// One worker's half of a port.
+pub struct Port {
+    /// The same for the same port across reloads, since flows remember it.
+    pub number: u16,
+    pub stats: Arc<PortStats>,
+    pub reader: Reader,
+}
+
+pub enum Reader {
+    Udp(UdpReader),
+    Capture(CaptureReader),
+    Tun(TunReader),
+}
+
+impl Port {
+    /// Feeds what waits to the engine, but no more than one turn's worth.
+    pub fn read(&mut self, intake: &mut Intake) -> Left {
+        let (port, stats) = (self.number, &*self.stats);
+        match &mut self.reader {
+            Reader::Udp(udp) => udp.read(port, stats, intake),
+            Reader::Capture(capture) => capture.read(Inlet::Ip { port }, stats, intake),
+            Reader::Tun(tun) => tun.read(Inlet::Ip { port }, stats, intake),
+        }
+    }
+}
+
+impl AsFd for Port {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match &self.reader {
+            Reader::Udp(udp) => udp.listener.socket.as_fd(),
+            Reader::Capture(capture) => capture.as_fd(),
+            Reader::Tun(tun) => tun.as_fd(),
+        }
+    }
+}

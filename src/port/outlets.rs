@@ -1,0 +1,244 @@
+//! The way out of the engine: each delivery goes to its socket or device, and is counted.
+
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::batch::{Batch, Sent};
+use super::delivery::Sockets;
+use super::throttle::Throttle;
+use super::udp::Locals;
+use super::{Listener, Port, RawSockets, Reader, TunReader};
+use crate::config::SocketLimits;
+use crate::engine::stats::{DropReason, NodeStats, PeerStats, Stats};
+use crate::engine::{Content, Datagram, Delivery, Inlet, PeerId};
+use crate::monitor::Tap;
+use crate::packet::{FlowKey, Packet, offload};
+use crate::sys::Envelope;
+
+/// What fits every IPv6 path, and nearly every IPv4 one.
+const SAFE_MTU: usize = 1280;
+/// GSO cannot fragment, so it is kept to payloads that need none.
+const MAX_SEGMENT: usize = SAFE_MTU - crate::packet::udp_overhead(true);
+
+/// Everything by which packets leave one worker, the uplink aside.
+pub struct Outlets {
+    /// By number.
+    pub ports: Vec<Option<Port>>,
+    pub sockets: Sockets,
+    raw: Option<Arc<RawSockets>>,
+    tun: Option<u16>,
+    /// Consecutive deliveries for one target wait here for each other.
+    batch: Batch,
+    target: Option<(PeerId, Target)>,
+    fragment_id: u32,
+    books: Books,
+}
+
+enum Target {
+    Flow(FlowKey, Rc<Listener>),
+    UdpPort(u16),
+    /// The raw socket for the family of this address.
+    Raw(SocketAddr),
+}
+
+struct Books {
+    node: Arc<NodeStats>,
+    peers: HashMap<PeerId, Arc<PeerStats>>,
+    failures: Throttle,
+}
+
+impl Outlets {
+    pub fn new(tap: &Tap, stats: &Stats) -> io::Result<Self> {
+        let node = Arc::clone(&stats.node);
+        Ok(Self {
+            ports: Vec::new(),
+            sockets: Sockets::new(tap.port("socket"), Arc::clone(tap.io()))?,
+            raw: None,
+            tun: None,
+            batch: Batch::new(64 << 10, Arc::clone(tap.io())),
+            target: None,
+            fragment_id: rand::random(),
+            books: Books { node, peers: HashMap::default(), failures: Throttle::default() },
+        })
+    }
+
+    /// Follows a change in the engine's peers.
+    pub fn set_peers(&mut self, stats: &Stats, limits: SocketLimits, descriptors: usize) {
+        let peers = stats.peers.iter().map(|peer| (peer.id, Arc::clone(&peer.stats)));
+        self.books.peers = peers.collect();
+        self.sockets.configure(limits, descriptors, |peer| self.books.peers.contains_key(&peer));
+    }
+
+    pub fn set_ports(&mut self, ports: Vec<Port>, raw: Option<Arc<RawSockets>>) {
+        let tun = ports.iter().find(|port| matches!(port.reader, Reader::Tun(_)));
+        (self.tun, self.raw) = (tun.map(|port| port.number), raw);
+        self.ports.clear();
+        for port in ports {
+            let index = usize::from(port.number);
+            self.ports.resize_with(self.ports.len().max(index + 1), || None);
+            self.ports[index] = Some(port);
+        }
+    }
+
+    /// Sends a delivery, at the latest by the next [`Outlets::flush`].
+    #[inline]
+    pub fn deliver(&mut self, locals: &Locals, delivery: Delivery) {
+        let Delivery { peer, reply_to, content, packets, .. } = delivery;
+        match (content, reply_to) {
+            (Content::Datagram(reply), Some(Inlet::Udp { port, local })) => {
+                if !self.aims(peer, |at| matches!(at, Target::UdpPort(at) if *at == port)) {
+                    self.target = Some((peer, Target::UdpPort(port)));
+                }
+                let envelope = locals.envelope(local, &reply);
+                self.push(reply.payload, envelope, packets, reply.payload.len() <= MAX_SEGMENT);
+            }
+            (Content::Datagram(datagram), _) => self.deliver_by_socket(peer, datagram, packets),
+            (Content::Packet(packet), Some(Inlet::Ip { port })) => {
+                self.deliver_packet(peer, Some(port), packet, packets);
+            }
+            (Content::Packet(packet), _) => self.deliver_packet(peer, self.tun, packet, packets),
+        }
+    }
+
+    #[inline]
+    fn deliver_by_socket(&mut self, peer: PeerId, datagram: Datagram, packets: u32) {
+        let Datagram { flow, dscp, payload } = datagram;
+        if !self.aims(peer, |at| matches!(at, Target::Flow(at, _) if *at == flow)) {
+            match self.sockets.get(peer, &flow) {
+                Ok(socket) => self.target = Some((peer, Target::Flow(flow, socket))),
+                Err(error) => return self.books.fail(flow.dst(), &error, packets.into()),
+            }
+        }
+        let envelope = Envelope { connected: true, dscp, ..Envelope::to(flow.dst()) };
+        self.push(payload, envelope, packets, payload.len() <= MAX_SEGMENT);
+    }
+
+    fn deliver_packet(&mut self, peer: PeerId, port: Option<u16>, bytes: &[u8], packets: u32) {
+        let interface = match port.and_then(|port| reader(&self.ports, port)) {
+            Some(Reader::Tun(tun)) => return self.books.write(tun, peer, bytes, packets),
+            Some(Reader::Capture(capture)) => capture.interface(),
+            _ => 0,
+        };
+        let Ok(packet) = Packet::parse(bytes) else {
+            return self.books.node.dropped(DropReason::BadRecord).add(packets.into());
+        };
+        let to = SocketAddr::new(packet.flow.dst().ip(), 0);
+        if !self.aims(peer, |at| matches!(at, Target::Raw(at) if at.is_ipv4() == to.is_ipv4())) {
+            self.target = Some((peer, Target::Raw(to)));
+        }
+        let envelope = Envelope { interface, ..Envelope::to(to) };
+        if bytes.len() <= SAFE_MTU && packet.fragment.is_none() {
+            self.push(bytes, envelope, packets, false);
+        } else {
+            self.deliver_large(peer, &packet, envelope, packets);
+        }
+    }
+
+    /// A raw socket refuses what exceeds the interface's MTU, where a router would fragment it.
+    fn deliver_large(&mut self, peer: PeerId, packet: &Packet, envelope: Envelope, packets: u32) {
+        self.send();
+        self.fragment_id = self.fragment_id.wrapping_add(1);
+        for mtu in [packet.bytes.len(), SAFE_MTU] {
+            let mut pieces = offload::Fragments::new(packet, mtu, self.fragment_id);
+            let mut error = None;
+            while let Some(len) = pieces.write_next(self.batch.space()).filter(|_| error.is_none())
+            {
+                self.batch.commit(len, envelope, 1, false);
+                error = self.send_uncounted().error;
+            }
+            match error {
+                None => return self.books.delivered(peer, packets.into()),
+                Some((_, error))
+                    if error.raw_os_error() == Some(libc::EMSGSIZE) && mtu > SAFE_MTU => {}
+                Some((_, error)) => return self.books.fail(envelope.to, &error, packets.into()),
+            }
+        }
+    }
+
+    /// Whether the batch is for this target. If not, it is sent, and there is no target.
+    #[inline]
+    fn aims(&mut self, peer: PeerId, is_target: impl Fn(&Target) -> bool) -> bool {
+        let aims = self.target.as_ref().is_some_and(|(of, at)| *of == peer && is_target(at));
+        if !aims {
+            self.flush();
+        }
+        aims
+    }
+
+    #[inline]
+    fn push(&mut self, bytes: &[u8], envelope: Envelope, packets: u32, may_join: bool) {
+        self.batch.space()[..bytes.len()].copy_from_slice(bytes);
+        self.batch.commit(bytes.len(), envelope, packets, may_join);
+        if self.batch.is_full() {
+            self.send();
+        }
+    }
+
+    pub fn flush(&mut self) {
+        self.send();
+        self.target = None;
+    }
+
+    fn send(&mut self) {
+        let sent = self.send_uncounted();
+        let Some((peer, target)) = &self.target else { return };
+        self.books.delivered(*peer, sent.packets);
+        if let Some((envelope, error)) = sent.error {
+            self.books.fail(envelope.to, &error, sent.failed);
+            if let Target::Flow(_, listener) = target {
+                self.sockets.close_if_stranded(listener);
+            }
+        }
+    }
+
+    /// Leaves the batch empty: holding packets for one slow server would hold up all the others.
+    fn send_uncounted(&mut self) -> Sent {
+        let socket = self.target.as_ref().and_then(|(_, target)| match target {
+            Target::Flow(_, listener) => Some(&listener.socket),
+            Target::UdpPort(port) => match reader(&self.ports, *port)? {
+                Reader::Udp(udp) => Some(&udp.listener.socket),
+                _ => None,
+            },
+            Target::Raw(to) => self.raw.as_ref()?.towards(*to),
+        });
+        let (mut sent, cause) = match socket {
+            Some(socket) => (self.batch.send(socket), libc::ENOBUFS),
+            // A reload has removed the port.
+            None => (Sent::default(), libc::ENODEV),
+        };
+        if let Some(envelope) = self.batch.next_envelope() {
+            sent.failed += self.batch.clear();
+            sent.error = Some((envelope, io::Error::from_raw_os_error(cause)));
+        }
+        sent
+    }
+}
+
+fn reader(ports: &[Option<Port>], number: u16) -> Option<&Reader> {
+    Some(&ports.get(usize::from(number))?.as_ref()?.reader)
+}
+
+impl Books {
+    #[inline]
+    fn delivered(&self, peer: PeerId, packets: u64) {
+        if let Some(stats) = self.peers.get(&peer) {
+            stats.packets_delivered.add(packets);
+        }
+    }
+
+    fn fail(&mut self, to: impl std::fmt::Display, error: &io::Error, packets: u64) {
+        self.node.dropped(DropReason::SendFailed).add(packets);
+        self.failures.warn(format_args!("cannot deliver to {to}: {error}"));
+    }
+
+    fn write(&mut self, tun: &TunReader, peer: PeerId, packet: &[u8], packets: u32) {
+        match tun.write(packet) {
+            Ok(()) => self.delivered(peer, packets.into()),
+            Err(error) => self.fail("the tun device", &error, packets.into()),
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Opening UDP sockets, and reading them in batches.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use socket2::{Domain, Socket, Type};
+
+use super::overflow::Overflow;
+use super::{Left, Refusal};
+use crate::sys::socket::{self, set_option};
+use crate::sys::{Clocks, Inbox, Received};
+
+/// A UDP socket that is read.
+pub struct Listener {
+    pub socket: Socket,
+    /// The bytes that the kernel will hold, which may be fewer than were asked for.
+    pub buffer: usize,
+    /// The kernel's count of drops when it was last asked. A reload may move a port to another
+    /// worker, so this goes with the socket.
+    drops: AtomicU32,
+}
+
+impl Listener {
+    /// The socket of a `udp` port. With `dual_stack`, `[::]` takes IPv4 as well.
+    pub fn bind(address: SocketAddr, dual_stack: bool, buffer: usize) -> Result<Self, Refusal> {
+        let bind = || {
+            let listener = Self::for_devices(address, buffer)?;
+            // One frame can hold replies to hundreds of devices.
+            socket::size_send_buffer(&listener.socket, buffer)?;
+            if address.ip().is_unspecified() {
+                listener.tell_local_address(address)?;
+            }
+            if address.is_ipv6() {
+                listener.socket.set_only_v6(!dual_stack)?;
+            }
+            listener.socket.bind(&address.into())?;
+            Ok(listener)
+        };
+        bind().map_err(|error| Refusal::to_listen(address, &error))
+    }
+
+    /// An unbound socket in the family of `address`.
+    pub(super) fn new(address: SocketAddr, buffer: usize) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        let buffer = socket::grow_receive_buffer(&socket, buffer)?;
+        Ok(Self { socket, buffer, drops: AtomicU32::new(0) })
+    }
+
+    /// One that tells each datagram's arrival time and DSCP.
+    ///
+    /// It does without GRO, under which the kernel would count a whole batch as one drop.
+    pub(super) fn for_devices(address: SocketAddr, buffer: usize) -> io::Result<Self> {
+        let listener = Self::new(address, buffer)?;
+        set_option(&listener.socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
+        listener.set_for_ip(address, libc::IP_RECVTOS, libc::IPV6_RECVTCLASS, 1)?;
+        Ok(listener)
+    }
+
+    pub(super) fn tell_local_address(&self, address: SocketAddr) -> io::Result<()> {
+        self.set_for_ip(address, libc::IP_PKTINFO, libc::IPV6_RECVPKTINFO, 1)
+    }
+
+    /// An IPv6 socket takes both options, since it may carry IPv4 too.
+    pub(super) fn set_for_ip(
+        &self,
+        address: SocketAddr,
+        ipv4: libc::c_int,
+        ipv6: libc::c_int,
+        value: libc::c_int,
+    ) -> io::Result<()> {
+        if address.is_ipv6() {
+            set_option(&self.socket, libc::SOL_IPV6, ipv6, value)?;
+        }
+        set_option(&self.socket, libc::SOL_IP, ipv4, value)
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()?.as_socket().ok_or_else(|| io::ErrorKind::Unsupported.into())
+    }
+
+    /// Hands one batch to `take`. Returns what is left, and how many the kernel has dropped.
+    #[inline]
+    pub(super) fn read(
+        &self,
+        inbox: &mut Inbox,
+        overflow: &mut Overflow,
+        mut take: impl FnMut(&Clocks, Received),
+    ) -> (Left, u64) {
+        // An error is the echo of an earlier send, and reading it has cleared it.
+        let Ok(batch) = inbox.fill(&self.socket) else { return (Left::More, 0) };
+        let (clocks, count, mut bytes) = (Clocks::read(), batch.len(), 0);
+        for received in batch {
+            bytes += received.payload.len();
+            take(&clocks, received);
+        }
+        let emptied = count < Inbox::CAPACITY;
+        let suspected = overflow.suspected(Overflow::socket_charge(count, bytes), emptied);
+        let left = if emptied { Left::Nothing } else { Left::More };
+        (left, if suspected { self.take_drops() } else { 0 })
+    }
+
+    fn take_drops(&self) -> u64 {
+        let since_last = |total: u32| total.wrapping_sub(self.drops.swap(total, Ordering::Relaxed));
+        socket::drops(&self.socket).map_or(0, since_last).into()
+    }
+}

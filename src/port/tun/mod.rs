@@ -1,0 +1,166 @@
+//! The `tun` port: a device into which the peers' routes lead.
+//!
+//! Each worker has a device of its own, so the routing table does the steering. Addresses and
+//! routes hang on the device and go with it, however the process ends.
+
+mod device;
+mod reader;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use pnet_datalink::NetworkInterface;
+
+use super::{Refusal, prefixes};
+use device::Change;
+pub use device::Device;
+pub use reader::TunReader;
+
+/// The control thread's half of the port.
+pub struct Tun {
+    buffer: usize,
+    /// One for each worker.
+    shares: Vec<Share>,
+}
+
+/// A device, and what it has been given.
+struct Share {
+    device: Arc<Device>,
+    mtu: u16,
+    addresses: BTreeSet<IpNet>,
+    routes: BTreeSet<IpNet>,
+}
+
+impl Tun {
+    /// Makes the devices. Nothing leads into them until [`Tun::steer`].
+    pub fn open(name: &str, workers: u8, buffer: usize) -> Result<Self, Refusal> {
+        let shares = (0..workers).map(|worker| Share::open(&device_name(name, worker), buffer));
+        Ok(Self { buffer, shares: shares.collect::<Result<_, _>>()? })
+    }
+
+    /// Leads each worker's `routes` into its device, but for the `spared` addresses, which the
+    /// uplink itself needs. A device that has been deleted is made again.
+    pub fn steer(
+        &mut self,
+        mtu: u16,
+        addresses: &[IpNet],
+        routes: &[Vec<IpNet>],
+        spared: &[IpAddr],
+        interfaces: &[NetworkInterface],
+    ) -> Result<(), Refusal> {
+        let owners = owners(routes, spared);
+        for (worker, share) in self.shares.iter_mut().enumerate() {
+            if share.device.is_gone() {
+                tracing::warn!("{} was deleted: making it again", share.device.name);
+                *share = Share::open(&share.device.name, self.buffer)?;
+            }
+            if interfaces.iter().any(|it| it.index == share.device.index && !it.is_up()) {
+                // Going down has cost it these. They are given again when it comes up.
+                share.addresses.retain(|address| address.addr().is_ipv4());
+                share.routes.clear();
+                continue;
+            }
+            // Only the first device gets an address's subnet; the others just send from it.
+            let address = |net: &IpNet| if worker == 0 { *net } else { net.addr().into() };
+            let routes = owners.iter().filter(|&(_, &owner)| owner == worker).map(|(&net, _)| net);
+            share.set(mtu, &addresses.iter().map(address).collect(), &routes.collect())?;
+        }
+        Ok(())
+    }
+
+    pub fn device(&self, worker: usize) -> Arc<Device> {
+        Arc::clone(&self.shares[worker].device)
+    }
+}
+
+impl Share {
+    fn open(name: &str, buffer: usize) -> Result<Self, Refusal> {
+        let device = Arc::new(Device::open(name, buffer)?);
+        Ok(Self { device, mtu: 0, addresses: BTreeSet::new(), routes: BTreeSet::new() })
+    }
+
+    fn set(
+        &mut self,
+        mtu: u16,
+        addresses: &BTreeSet<IpNet>,
+        routes: &BTreeSet<IpNet>,
+    ) -> Result<(), Refusal> {
+        let device = &self.device;
+        if self.mtu != mtu {
+            device.set_mtu(mtu)?;
+            self.mtu = mtu;
+        }
+        if self.addresses != *addresses {
+            // An IPv6 address cannot be there with two prefix lengths, so the old ones go first.
+            let kept = &self.addresses & addresses;
+            for wanted in [&kept, addresses] {
+                converge(&mut self.addresses, wanted, |change, net| device.address(change, net))?;
+            }
+            // A device that loses its last IPv4 address loses its routes with it.
+            self.routes.iter().try_for_each(|&net| device.route(Change::Add, net))?;
+        }
+        converge(&mut self.routes, routes, |change, net| device.route(change, net))
+    }
+}
+
+/// Adds before it removes, so that no packet finds neither the old route nor the new.
+fn converge(
+    have: &mut BTreeSet<IpNet>,
+    wanted: &BTreeSet<IpNet>,
+    apply: impl Fn(Change, IpNet) -> Result<(), Refusal>,
+) -> Result<(), Refusal> {
+    for net in wanted - have {
+        apply(Change::Add, net)?;
+        have.insert(net);
+    }
+    for net in &*have - wanted {
+        apply(Change::Remove, net)?;
+        have.remove(&net);
+    }
+    Ok(())
+}
+
+/// The worker for each prefix that is to be routed.
+fn owners(routes: &[Vec<IpNet>], spared: &[IpAddr]) -> BTreeMap<IpNet, usize> {
+    let of_worker = |(worker, nets): (usize, &Vec<IpNet>)| {
+        nets.iter().map(|net| (net.trunc(), worker)).collect::<Vec<_>>()
+    };
+    let mut routes: Vec<_> = routes.iter().enumerate().flat_map(of_worker).collect();
+    // Two routes cut around one address share pieces, and the longer route is to win them.
+    routes.sort_by_key(|(net, _)| net.prefix_len());
+    let cut = |(net, worker)| prefixes::without(net, spared).into_iter().map(move |n| (n, worker));
+    let mut owners = BTreeMap::new();
+    owners.extend(routes.into_iter().flat_map(cut));
+    owners
+}
+
+fn device_name(name: &str, worker: u8) -> String {
+    if worker == 0 {
+        return name.to_owned();
+    }
+    let (mut name, suffix) = (name.to_owned(), format!("-{worker}"));
+    while name.len() + suffix.len() >= libc::IFNAMSIZ {
+        name.pop();
+    }
+    name + &suffix
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn routes_avoid_an_endpoint_and_the_longest_still_wins() {
+        let routes = ["10.0.0.0/30", "10.0.0.0/29"].map(|net| vec![net.parse().unwrap()]);
+        let owners = owners(&routes, &[[10, 0, 0, 1].into()]);
+        let owners: Vec<_> = owners.iter().map(|(net, worker)| format!("{net} {worker}")).collect();
+        assert_eq!(owners, ["10.0.0.0/32 0", "10.0.0.2/31 0", "10.0.0.4/30 1"]);
+    }
+
+    #[test]
+    fn a_workers_device_name_fits_the_kernels_limit() {
+        assert_eq!(device_name("fifteen-letters", 12), "fifteen-lett-12");
+    }
+}

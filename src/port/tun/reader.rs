@@ -1,0 +1,90 @@
+//! A worker's half of a `tun` port.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use super::Device;
+use crate::engine::stats::DropReason;
+use crate::engine::{Checksum, Inlet};
+use crate::monitor::PortStats;
+use crate::port::overflow::Overflow;
+use crate::port::{Intake, Left};
+use crate::sys;
+
+/// The largest MTU.
+const MAX_PACKET: usize = 65_535;
+const BATCH_BYTES: usize = 128 << 10;
+
+pub struct TunReader {
+    device: Arc<Device>,
+    overflow: Overflow,
+    /// A turn's packets, end to end, and where each ends.
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+impl TunReader {
+    pub fn new(device: Arc<Device>) -> Self {
+        let (bytes, ends) = (vec![0; BATCH_BYTES + MAX_PACKET], Vec::with_capacity(Intake::TURN));
+        Self { overflow: Overflow::new(device.queue), device, bytes, ends }
+    }
+
+    pub(in crate::port) fn write(&self, packet: &[u8]) -> io::Result<()> {
+        self.device.file.send(packet).map(drop)
+    }
+
+    pub(in crate::port) fn read(
+        &mut self,
+        inlet: Inlet,
+        stats: &PortStats,
+        intake: &mut Intake,
+    ) -> Left {
+        let left = self.fill();
+        // The device gives no stamps, so the packets are spread evenly over the time unwatched.
+        let since = intake.unwatched_since;
+        let gap = sys::now().nanos_since(since) / self.ends.len().max(1) as u64;
+        let (mut start, mut arrival) = (0, since);
+        for &end in &self.ends {
+            let packet = &self.bytes[start..end];
+            if !is_for_the_link_alone(packet) {
+                intake.feed.packet(stats, arrival, inlet, packet, Checksum::Finished);
+            }
+            (start, arrival) = (end, arrival.plus_nanos(gap));
+        }
+        if self.overflow.suspected(self.ends.len(), left != Left::More) {
+            intake.feed.drop(stats, DropReason::Kernel, self.device.take_drops());
+        }
+        left
+    }
+
+    fn fill(&mut self) -> Left {
+        self.ends.clear();
+        let mut end = 0;
+        while end <= BATCH_BYTES && self.ends.len() < Intake::TURN {
+            match self.device.file.recv(&mut self.bytes[end..]) {
+                Ok(len) => end += len,
+                Err(error) if error.raw_os_error() == Some(libc::EBADFD) => return Left::Broken,
+                Err(_) => return Left::Nothing,
+            }
+            self.ends.push(end);
+        }
+        Left::More
+    }
+}
+
+impl AsFd for TunReader {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.device.file.as_fd()
+    }
+}
+
+/// The kernel greets every interface with router solicitations and multicast reports. No router
+/// would forward them, and on a metered link they would cost.
+#[inline]
+fn is_for_the_link_alone(packet: &[u8]) -> bool {
+    match packet.first().map(|first| first >> 4) {
+        Some(4) => matches!(packet.get(16..19), Some([224, 0, 0])),
+        _ => matches!(packet.get(24..26), Some([0xff, 0x02])),
+    }
+}

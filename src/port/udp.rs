@@ -1,0 +1,94 @@
+//! The `udp` port: devices send to it as if it were their server.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::overflow::Overflow;
+use super::{Intake, Left, Listener};
+use crate::engine::stats::DropReason;
+use crate::engine::{Datagram, Inlet, PeerId};
+use crate::monitor::PortStats;
+use crate::packet::FlowKey;
+use crate::sys::{Envelope, Inbox};
+use crate::time::Time;
+
+pub struct UdpReader {
+    pub listener: Arc<Listener>,
+    pub to: SocketAddr,
+    /// `None` on the workers that do not serve the port's peer. They never read the port, but
+    /// may have replies for it from before a reload.
+    pub peer: Option<PeerId>,
+    overflow: Overflow,
+    latest: Time,
+}
+
+impl UdpReader {
+    pub fn new(listener: Arc<Listener>, to: SocketAddr, peer: Option<PeerId>, since: Time) -> Self {
+        Self { overflow: Overflow::new(listener.buffer), listener, to, peer, latest: since }
+    }
+
+    pub(super) fn read(&mut self, port: u16, stats: &PortStats, intake: &mut Intake) -> Left {
+        let Some(peer) = self.peer else { return Left::Nothing };
+        let Intake { feed, inbox, locals, .. } = intake;
+        for _ in 0..Intake::TURN / Inbox::CAPACITY {
+            let (left, dropped) = self.listener.read(inbox, &mut self.overflow, |clocks, it| {
+                self.latest = clocks.arrival(it.stamp_nanos, self.latest);
+                let local = locals.number(Local { address: it.local, scope: it.scope });
+                let flow = FlowKey::udp(it.from, self.to);
+                let datagram = Datagram { flow, dscp: it.dscp, payload: it.payload };
+                feed.datagram(stats, self.latest, peer, Inlet::Udp { port, local }, datagram);
+            });
+            feed.drop(stats, DropReason::Kernel, dropped);
+            if left == Left::Nothing {
+                return left;
+            }
+        }
+        Left::More
+    }
+}
+
+/// How a device reached this host, and so how it must be answered.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct Local {
+    address: Option<IpAddr>,
+    scope: u32,
+}
+
+/// Numbers for the host's addresses, which is all that a flow has room to remember.
+/// Number 0, which also serves once the numbers run out, leaves the choice to the kernel.
+pub struct Locals {
+    known: Vec<Local>,
+    numbers: HashMap<Local, u16>,
+    latest: u16,
+}
+
+impl Locals {
+    pub(super) fn new() -> Self {
+        let any = Local::default();
+        Self { known: vec![any], numbers: HashMap::from_iter([(any, 0)]), latest: 0 }
+    }
+
+    #[inline]
+    fn number(&mut self, local: Local) -> u16 {
+        if self.known[usize::from(self.latest)] != local {
+            self.latest = self.numbers.get(&local).copied().unwrap_or_else(|| self.add(local));
+        }
+        self.latest
+    }
+
+    fn add(&mut self, local: Local) -> u16 {
+        let Ok(number) = u16::try_from(self.known.len()) else { return 0 };
+        self.known.push(local);
+        self.numbers.insert(local, number);
+        number
+    }
+
+    /// The envelope of a reply to a device that reached the address with this number.
+    pub(super) fn envelope(&self, number: u16, reply: &Datagram) -> Envelope {
+        let Local { address, scope } = self.known[usize::from(number)];
+        let envelope = Envelope::to(reply.flow.dst());
+        Envelope { from: address, interface: scope, dscp: reply.dscp, ..envelope }
+    }
+}
