@@ -91,7 +91,7 @@ async fn start_pair(
     let gateway = format!(
         "admin: '{admin}'\n\
          listen: 127.0.0.1:0\n\
-         peers: [{{ name: hub, public_key: '{hub_public}', endpoint: '{endpoint}' }}]\n\
+         peers: [{{ name: hub, public_key: '{hub_public}', endpoint: '{endpoint}', rate: 10Mbit }}]\n\
          ports: [{{ type: udp, listen: '127.0.0.1:0', to: '{server}' }}]\n\
          classes: [{{ name: telemetry, policy: {{ type: mtms, max_wait: {max_wait}ms, max_size: 1200 }} }}]\n\
          model: {{ window: {window}ms }}\n"

@@ -8,6 +8,7 @@ use crate::config::ModelSettings;
 use crate::engine::stats::{
     self, ClassView, Counter, DropReason, LaneId, LaneStats, NodeStats, PeerView, Rejection, Stats,
 };
+use crate::model::overhead::Energy;
 use crate::monitor::tap::Worker;
 use crate::monitor::{Node, process};
 use crate::time::Time;
@@ -206,6 +207,7 @@ fn savings(
 ) -> Savings {
     let packets = native_packets.wrapping_sub(uplink_packets).cast_signed();
     let bytes = native_bytes.wrapping_sub(uplink_bytes).cast_signed();
-    let joules = packets as f64 * model.energy_per_packet + bytes as f64 * model.energy_per_byte;
+    let energy = Energy { per_packet: model.energy_per_packet, per_byte: model.energy_per_byte };
+    let joules = energy.of(packets as f64, bytes as f64);
     Savings { native_bytes, uplink_bytes, native_packets, uplink_packets, bytes, packets, joules }
 }
