@@ -1,11 +1,13 @@
 //! Classes: which packets belong together, and how they are to be treated.
 
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
 use crate::packet::{FlowKey, Protocol};
+use crate::wire::Parity;
 
 /// A match rule with a policy and a priority.
 #[derive(Clone, Debug, PartialEq)]
@@ -82,6 +84,19 @@ impl Match {
             && any(&self.dst_port, |ports| has_ports && ports.contains(&flow.dst().port()))
     }
 
+    /// Whether some UDP datagram for `to` could match.
+    pub fn can_match_udp(&self, to: SocketAddr) -> bool {
+        any(&self.protocol, |&wanted| wanted == Protocol::UDP)
+            && any(&self.dst, |net| net.contains(&to.ip()))
+            && any(&self.dst_port, |ports| ports.contains(&to.port()))
+    }
+
+    /// Whether all datagrams for one destination match, or none.
+    pub fn depends_only_on_destination(&self) -> bool {
+        let sized = self.min_size.is_some() || self.max_size.is_some();
+        self.dscp.is_empty() && self.src.is_empty() && self.src_port.is_empty() && !sized
+    }
+
     #[inline]
     pub fn matches_size(&self, size: usize) -> bool {
         self.min_size.is_none_or(|min| size >= min) && self.max_size.is_none_or(|max| size <= max)
@@ -124,6 +139,17 @@ impl Policy {
             Self::Count { .. } => None,
             Self::Slot(slot) => slot.max_wait,
             Self::Adaptive { delay_budget } => Some(delay_budget),
+        }
+    }
+
+    /// How long after a packet's arrival a worker may first hear of it. Where no timer closes
+    /// frames, any packet may be the one that does, so the answer is short.
+    pub fn patience(&self) -> Duration {
+        const UNTIMED: Duration = Duration::from_millis(1);
+        match *self {
+            Self::Slot(slot) => slot.max_wait.map_or(UNTIMED, |wait| wait.min(UNTIMED)),
+            Self::Adaptive { delay_budget } => delay_budget / 2,
+            _ => self.max_wait().unwrap_or(UNTIMED),
         }
     }
 
@@ -185,6 +211,13 @@ pub struct Repair {
 }
 
 impl Repair {
-    pub const MAX_DATA: u8 = 32;
-    pub const MAX_PARITY: u8 = 16;
+    pub const MAX_DATA: u8 = Parity::MAX_MEMBERS;
+    pub const MAX_PARITY: u8 = Parity::MAX_COUNT;
+
+    /// [`Repair::max_wait`], or its default under `policy`.
+    pub fn patience(&self, policy: &Policy) -> Duration {
+        let (least, most) = (Duration::from_millis(100), Duration::from_secs(30));
+        let frames = |wait: Duration| wait.min(most) * 2 * self.data.into();
+        self.max_wait.unwrap_or_else(|| policy.max_wait().map_or(most, frames).clamp(least, most))
+    }
 }

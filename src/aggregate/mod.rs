@@ -1,8 +1,18 @@
 //! Classifier, lanes, policies and the scheduler.
 
+mod adaptive;
 mod class;
+mod classify;
+mod lane;
+mod queue;
+mod schedule;
+mod slots;
 
 pub use class::{Class, Fill, Match, Policy, Repair, Slot, Thresholds};
+pub use classify::Candidates;
+pub use lane::{Close, Conditions, Cut, Lane};
+pub use queue::{Entry, Queue};
+pub use schedule::Scheduler;
 
 /// What closed a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,6 @@
 //! What goes into an engine and what comes out.
 
-use std::net::{IpAddr, SocketAddr};
-
+use crate::link::Path;
 use crate::packet::FlowKey;
 
 /// A peer of one engine. It survives a reload, and is never given to another peer.
@@ -68,21 +67,6 @@ pub enum Content<'a> {
     Datagram(Datagram<'a>),
     /// A whole IP packet.
     Packet(&'a [u8]),
-}
-
-/// The two ends of a message on the uplink.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Path {
-    /// The other end. An IPv4 address must not be in mapped form.
-    pub remote: SocketAddr,
-    /// The local address that a message reached, or must leave from. `None` is any.
-    pub local: Option<IpAddr>,
-}
-
-impl From<SocketAddr> for Path {
-    fn from(remote: SocketAddr) -> Self {
-        Self { remote, local: None }
-    }
 }
 
 /// One UDP datagram for the uplink.

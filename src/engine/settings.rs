@@ -7,7 +7,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::aggregate::Class;
-use crate::link::{PrivateKey, PublicKey};
+use crate::link::{Mtu, PrivateKey, PublicKey};
 use crate::packet::FlowKey;
 
 /// A node's key, peers, classes and limits.
@@ -100,20 +100,6 @@ pub enum Deliver {
     Socket,
     /// With the original source address.
     Transparent,
-}
-
-/// The size of the largest outer packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mtu {
-    /// Starts at [`Mtu::START`] and follows the path, up to 1500.
-    Auto,
-    /// Within [`Mtu::RANGE`].
-    Fixed(u16),
-}
-
-impl Mtu {
-    pub const START: u16 = 1280;
-    pub const RANGE: RangeInclusive<u16> = 256..=9216;
 }
 
 /// Bounds on what peers and strangers can make an engine hold or do.

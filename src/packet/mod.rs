@@ -3,11 +3,12 @@
 pub mod build;
 pub mod checksum;
 mod flow;
+pub mod fragment;
 pub mod offload;
 mod parse;
 
 pub use flow::{FlowKey, Protocol};
-pub use parse::{Fragment, Malformed, Packet};
+pub use parse::{Fragment, Malformed, Packet, udp_payload};
 
 /// The largest UDP payload that IPv4 can carry, and so the largest that Sheaf does.
 pub const MAX_PAYLOAD: usize = 65_507;

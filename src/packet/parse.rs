@@ -103,7 +103,7 @@ impl<'a> Packet<'a> {
 }
 
 /// The payload of a UDP header and payload, if the length field agrees with what is there.
-pub(super) fn udp_payload(datagram: &[u8]) -> Option<&[u8]> {
+pub fn udp_payload(datagram: &[u8]) -> Option<&[u8]> {
     let (header, payload) = datagram.split_at_checked(UDP_HEADER)?;
     (usize::from(word(header, 4)) == datagram.len()).then_some(payload)
 }

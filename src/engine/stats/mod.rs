@@ -96,7 +96,7 @@ pub struct PeerStats {
 
     /// 1 or 0.
     pub up: Counter,
-    /// 1 while packets wait for a link that is not up. An idle link is neither up nor stalled.
+    /// 1 while packets or a keepalive wait for a link that is down. An idle link is neither up nor stalled.
     pub stalled: Counter,
     /// Smoothed, in nanoseconds; 0 until measured.
     pub round_trip: Counter,

@@ -1,0 +1,299 @@
+//! A lane: the packets of one class that wait for one peer, and the frame rule.
+//!
+//! A lane never cuts a frame when a packet arrives. It works out from the arrival stamps when its
+//! first frame closes, or closed, and cuts that frame only when the link can take it. So a worker
+//! that slept gets the frames that it would have made awake, a frame that the link holds up goes on
+//! filling, and what waits through a change of MTU or policy is packed by the new one.
+
+use std::time::Duration;
+
+use rand::Rng;
+
+use super::adaptive::Adaptive;
+use super::slots::Slots;
+use super::{Class, Entry, Fill, Policy, Queue, Slot, Trigger};
+use crate::time::{Time, nanos};
+
+/// A padded lane does not make up for slots that a stopped process missed longer ago than this.
+const LATEST_PADDING: Duration = Duration::from_secs(1);
+
+/// What a lane needs to know of its link.
+#[derive(Clone, Copy, Debug)]
+pub struct Conditions {
+    pub now: Time,
+    /// The record bytes that fit a frame.
+    pub room: usize,
+    /// Since when the link has been up and the socket has not pushed back.
+    pub open_since: Time,
+    /// How many nanoseconds the last frame kept the link busy.
+    pub transmission: u64,
+}
+
+/// When a frame closes, and why.
+#[derive(Clone, Copy, Debug)]
+pub struct Close {
+    pub at: Time,
+    pub trigger: Trigger,
+}
+
+/// Which records a frame is to take from the front of the queue.
+#[derive(Clone, Copy, Debug)]
+pub struct Cut {
+    /// The first `least`, and after them all that arrived by `horizon`, up to `most`.
+    pub least: usize,
+    pub horizon: Time,
+    pub most: usize,
+    pub bytes: usize,
+    /// Split a record to use up `bytes`.
+    pub fill: bool,
+    pub pad: bool,
+}
+
+/// The limits of the frame rule as they stand.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Rule {
+    wait: u64,
+    bytes: usize,
+    packets: usize,
+}
+
+/// How far the rule has been applied to the first frame. Each packet is looked at once.
+#[derive(Default)]
+struct Scan {
+    rule: Rule,
+    count: usize,
+    bytes: usize,
+    /// The earliest and latest arrival. Stamps from different ports can be out of order.
+    span: (Time, Time),
+    closed: Option<Close>,
+}
+
+pub struct Lane {
+    policy: Policy,
+    buffer: usize,
+    memory: usize,
+    max_age: Option<Duration>,
+    pub(super) priority: i32,
+    pub(super) weight: i64,
+    pub(super) deficit: i64,
+    queue: Queue,
+    scan: Scan,
+    slots: Slots,
+    adaptive: Adaptive,
+    flushed: Option<Time>,
+}
+
+impl Lane {
+    pub fn new(class: &Class, memory: usize) -> Self {
+        Self {
+            policy: class.policy,
+            buffer: class.buffer,
+            memory,
+            max_age: class.max_age,
+            priority: class.priority,
+            weight: class.weight.into(),
+            deficit: 0,
+            queue: Queue::EMPTY,
+            scan: Scan::default(),
+            slots: Slots::default(),
+            adaptive: Adaptive::NEW,
+            flushed: None,
+        }
+    }
+
+    /// Applies new settings to the packets that wait.
+    pub fn configure(&mut self, class: &Class, memory: usize) {
+        let old = std::mem::replace(self, Self::new(class, memory));
+        self.queue = old.queue;
+        if old.policy == self.policy {
+            (self.slots, self.adaptive) = (old.slots, old.adaptive);
+        }
+    }
+
+    #[inline]
+    pub fn queue(&self) -> &Queue {
+        &self.queue
+    }
+
+    /// Whether the lane wants the link even when it is empty.
+    pub fn pads(&self) -> bool {
+        matches!(self.policy, Policy::Slot(Slot { pad: true, .. }))
+    }
+
+    #[inline]
+    pub fn has_room_for(&self, size: usize) -> bool {
+        self.queue.bytes().len() + size <= self.buffer
+            && self.queue.memory_with(size) <= self.memory
+    }
+
+    /// Whether a record would fit if all others gave way.
+    pub fn could_hold(&self, size: usize) -> bool {
+        size <= self.buffer && Queue::EMPTY.memory_with(size) <= self.memory
+    }
+
+    #[inline]
+    pub fn is_half_full(&self) -> bool {
+        2 * self.queue.bytes().len() > self.buffer || 2 * self.queue.memory_with(0) > self.memory
+    }
+
+    /// `write` must append exactly the entry's size.
+    #[inline]
+    pub fn push(&mut self, entry: Entry, write: impl FnOnce(&mut Vec<u8>)) {
+        if let Policy::Adaptive { delay_budget } = self.policy {
+            self.adaptive.observe(entry.arrival, nanos(delay_budget));
+        }
+        self.queue.push(entry, write);
+    }
+
+    pub fn drop_oldest(&mut self) -> Option<Entry> {
+        let oldest = *self.queue.entries().first()?;
+        self.take(1, oldest.size as usize, None);
+        Some(oldest)
+    }
+
+    /// Removes `count` records of `bytes` in all, and notes how much of the next one has left.
+    pub fn take(&mut self, count: usize, bytes: usize, split: Option<(u64, usize)>) {
+        self.queue.pop(count, bytes);
+        self.queue.split = split;
+        self.scan = Scan { rule: self.scan.rule, ..Scan::default() };
+        if self.queue.entries().is_empty() {
+            self.flushed = None;
+            self.deficit = self.deficit.min(0);
+        }
+    }
+
+    /// The last moment at which the oldest packet may still leave.
+    pub fn expiry(&self) -> Time {
+        let oldest = self.queue.entries().first().zip(self.max_age);
+        oldest.map_or(Time::NEVER, |(oldest, max_age)| oldest.arrival + max_age)
+    }
+
+    /// Closes every frame that is still open.
+    pub fn flush(&mut self, now: Time) {
+        self.flushed = (!self.queue.entries().is_empty()).then_some(now);
+    }
+
+    /// The wait in nanoseconds and the record bytes that the lane last allowed a frame.
+    pub fn limits(&self) -> (u64, usize) {
+        (self.scan.rule.wait, self.scan.rule.bytes)
+    }
+
+    fn rule(&self, link: &Conditions) -> Rule {
+        let (size, packets) = match self.policy {
+            Policy::Threshold(limits) => (limits.max_size, limits.max_packets),
+            Policy::Count { packets } => (None, Some(packets)),
+            Policy::Slot(slot) => (Some(slot.size), None),
+            Policy::Bypass | Policy::Adaptive { .. } => (None, None),
+        };
+        let mut wait = self.policy.max_wait().map_or(u64::MAX, nanos);
+        if let Policy::Adaptive { .. } = self.policy {
+            wait = self.adaptive.wait(wait, link.transmission);
+        }
+        let bytes = size.map_or(link.room, |size| size.min(link.room));
+        Rule { wait, bytes, packets: packets.map_or(usize::MAX, |packets| packets as usize) }
+    }
+
+    /// When the first frame closes if nothing more arrives. That may be in the past.
+    pub fn next_close(&mut self, link: &Conditions, rng: &mut impl Rng) -> Option<Close> {
+        let rule = self.rule(link);
+        if rule != self.scan.rule {
+            self.scan = Scan { rule, ..Scan::default() };
+        }
+        let close = match self.policy {
+            Policy::Slot(slot) => self.next_slot(&slot, link, rng),
+            Policy::Bypass => {
+                let first = self.queue.entries().first()?;
+                Some(Close { at: first.arrival, trigger: Trigger::Bypass })
+            }
+            _ => self.apply_rule().or_else(|| self.timer()),
+        };
+        let flush = self.flushed.map(|at| Close { at, trigger: Trigger::Flush });
+        earlier(close, flush)
+    }
+
+    fn timer(&self) -> Option<Close> {
+        let at = self.scan.span.0.plus_nanos(self.scan.rule.wait);
+        (self.scan.count > 0 && at < Time::NEVER).then_some(Close { at, trigger: Trigger::Timer })
+    }
+
+    /// The close of the first frame, if a packet has caused it.
+    fn apply_rule(&mut self) -> Option<Close> {
+        let (scan, splitting) = (&mut self.scan, self.queue.split.is_some());
+        for entry in &self.queue.entries()[scan.count..] {
+            if scan.closed.is_some() {
+                break;
+            }
+            let (first, deadline) = (scan.count == 0, scan.span.0.plus_nanos(scan.rule.wait));
+            // The rest of a split packet has waited its turn already.
+            let overflows = scan.bytes + entry.size as usize > scan.rule.bytes || splitting;
+            if !first && entry.arrival > deadline {
+                scan.closed = Some(Close { at: deadline, trigger: Trigger::Timer });
+                break;
+            }
+            if first || !overflows {
+                scan.add(entry);
+            }
+            let at = entry.arrival.max(scan.span.1);
+            if overflows {
+                scan.closed = Some(Close { at, trigger: Trigger::Size });
+            } else if scan.count == scan.rule.packets {
+                scan.closed = Some(Close { at, trigger: Trigger::Count });
+            }
+        }
+        scan.closed
+    }
+
+    fn next_slot(&mut self, slot: &Slot, link: &Conditions, rng: &mut impl Rng) -> Option<Close> {
+        let full = self.scan.rule.bytes + self.queue.sent();
+        for entry in &self.queue.entries()[self.scan.count..] {
+            if self.scan.bytes >= full {
+                break;
+            }
+            self.scan.add(entry);
+        }
+        let ready = match slot.fill {
+            _ if slot.pad => Some(link.now - LATEST_PADDING),
+            Fill::Any => self.queue.entries().first().map(|first| first.arrival),
+            Fill::Full => (self.scan.bytes >= full).then_some(self.scan.span.1),
+        };
+        let at = ready.map(|ready| self.slots.next(slot, ready.max(link.open_since), rng));
+        earlier(at.map(|at| Close { at, trigger: Trigger::Slot }), self.timer())
+    }
+
+    /// What the frame of `close` takes, if the link became free for it at `free_at`.
+    pub fn cut(&self, close: Close, free_at: Time, now: Time) -> Cut {
+        let Scan { rule, count, .. } = self.scan;
+        let fill = matches!(self.policy, Policy::Slot(_));
+        let (least, horizon) = match close.trigger {
+            Trigger::Bypass | Trigger::Flush => (1, now),
+            Trigger::Slot => (0, close.at),
+            _ if fill => (1, close.at.max(free_at)),
+            _ => (count, free_at),
+        };
+        Cut { least, horizon, most: rule.packets, bytes: rule.bytes, fill, pad: self.pads() }
+    }
+
+    /// Notes that the frame of `close` keeps the link busy until `free_at`.
+    pub fn departed(&mut self, close: Close, free_at: Time) {
+        self.slots.use_up_before(free_at);
+        if close.trigger == Trigger::Slot {
+            self.slots.use_up_before(close.at.plus_nanos(1));
+        }
+    }
+}
+
+impl Scan {
+    #[inline]
+    fn add(&mut self, entry: &Entry) {
+        let (earliest, latest) =
+            if self.count == 0 { (Time::NEVER, Time::ZERO) } else { self.span };
+        self.span = (earliest.min(entry.arrival), latest.max(entry.arrival));
+        self.count += 1;
+        self.bytes += entry.size as usize;
+    }
+}
+
+/// On a tie, the first.
+fn earlier(a: Option<Close>, b: Option<Close>) -> Option<Close> {
+    a.into_iter().chain(b).min_by_key(|close| close.at)
+}

@@ -1,0 +1,171 @@
+//! Handing each message from the uplink to its peer, and answering those that have none.
+
+use std::collections::VecDeque;
+
+use super::stats::Rejection;
+use super::{Delivery, Engine, Path, Transmit};
+use crate::link::{Admission, Call, Refusal};
+use crate::time::Time;
+use crate::wire::{Header, Index, Initiation, Message};
+
+/// Answers to strangers that may wait for `transmit`.
+const MOST_REPLIES: usize = 256;
+
+/// Messages that answer one just received, and go back the way it came.
+#[derive(Default)]
+pub struct Replies {
+    waiting: VecDeque<(Path, usize)>,
+    bytes: VecDeque<u8>,
+}
+
+impl Replies {
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    /// A response may use twice the room, so that a flood cannot crowd it out.
+    fn push(&mut self, path: Path, message: &[u8], most: usize) {
+        if self.waiting.len() < most {
+            self.waiting.push_back((path, message.len()));
+            self.bytes.extend(message);
+        }
+    }
+
+    pub fn next(&mut self, buffer: &mut [u8]) -> Option<Transmit> {
+        let (path, len) = self.waiting.pop_front()?;
+        buffer.iter_mut().zip(self.bytes.drain(..len)).for_each(|(to, byte)| *to = byte);
+        Some(Transmit { len, path, dscp: 0, packets: 0 })
+    }
+}
+
+impl From<Refusal> for Rejection {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::UnknownSession => Self::UnknownSession,
+            Refusal::Forged => Self::Forged,
+            Refusal::Replayed => Self::Replayed,
+        }
+    }
+}
+
+impl Engine {
+    /// Takes a UDP datagram from the uplink, decrypts it in place, and calls `deliver` for each
+    /// packet in it that the peer is entitled to send. Anything else is counted and ignored.
+    pub fn receive(
+        &mut self,
+        now: Time,
+        path: Path,
+        message: &mut [u8],
+        mut deliver: impl FnMut(Delivery),
+    ) {
+        let cost = path.cost(message.len()) as u64;
+        let taken = match Message::parse(message) {
+            Some(Message::Frame(header)) => {
+                self.take_frame(now, path, header, message, &mut deliver)
+            }
+            Some(other) => self.take_control(now, path, other).map(|at| (at, true)),
+            None => Err(Rejection::Malformed),
+        };
+        match taken {
+            Ok((at, is_control)) => {
+                self.peers[at].stats.received_bytes.add(cost);
+                self.peers[at].stats.received_control_bytes.add(if is_control { cost } else { 0 });
+                self.wake(at);
+            }
+            Err(reason) => self.shared.node.rejected(reason).add(1),
+        }
+    }
+
+    fn owner(&self, index: Index) -> Result<usize, Rejection> {
+        let id = self.shared.local.owner(index).map(super::PeerId);
+        id.and_then(|id| self.position(id)).ok_or(Rejection::UnknownSession)
+    }
+
+    /// Returns the peer's position, and whether the frame was mere control traffic.
+    fn take_frame(
+        &mut self,
+        now: Time,
+        path: Path,
+        header: Header,
+        frame: &mut [u8],
+        deliver: &mut impl FnMut(Delivery),
+    ) -> Result<(usize, bool), Rejection> {
+        let Ok(at) = self.owner(header.index) else {
+            self.disown(now, path, header);
+            return Err(Rejection::UnknownSession);
+        };
+        // Even a frame that is then refused may have ended a handshake.
+        self.wake(at);
+        Ok((at, self.peers[at].receive(now, &mut self.shared, path, header, frame, deliver)?))
+    }
+
+    /// Tells the sender of a frame that its session is gone, or calls it if that is this node's job.
+    fn disown(&mut self, now: Time, path: Path, header: Header) {
+        if !self.gate.may_disown(now) {
+            return;
+        }
+        self.replies.push(path, &header.to_unknown(), MOST_REPLIES);
+        let is_sender = |at: &&usize| {
+            let link = &self.peers[**at].link;
+            link.steering == header.index.0[0] && link.leads_to(path.remote)
+        };
+        if let Some(&at) = self.called.iter().find(is_sender) {
+            self.peers[at].link.summon(now);
+            self.wake(at);
+        }
+    }
+
+    fn take_control(
+        &mut self,
+        now: Time,
+        path: Path,
+        message: Message,
+    ) -> Result<usize, Rejection> {
+        match message {
+            Message::Initiation(initiation) => self.answer(now, path, &initiation),
+            Message::Response(response) => {
+                let at = self.owner(response.index)?;
+                let (peer, shared) = (&mut self.peers[at], &mut self.shared);
+                let news = peer.link.responded(now, &mut shared.local, path.remote, &response)?;
+                peer.established(now, shared, news);
+                Ok(at)
+            }
+            Message::Cookie(cookie) => {
+                let at = self.owner(cookie.index)?;
+                self.peers[at].link.challenged(path.remote, &cookie)?;
+                Ok(at)
+            }
+            Message::Unknown(header) | Message::Frame(header) => {
+                let mut called = self.called.iter().copied();
+                let at = called.find(|&at| self.peers[at].link.disowned(now, path.remote, header));
+                at.ok_or(Rejection::UnknownSession)
+            }
+        }
+    }
+
+    fn answer(
+        &mut self,
+        now: Time,
+        path: Path,
+        initiation: &Initiation,
+    ) -> Result<usize, Rejection> {
+        let limits = (self.shared.limits.handshakes, self.shared.limits.handshakes_per_source);
+        match self.gate.admit(now, path.remote, initiation, limits) {
+            Admission::Admitted => {}
+            Admission::Forged => return Err(Rejection::Forged),
+            Admission::Refused => return Err(Rejection::RateLimited),
+            Admission::Challenged(cookie) => {
+                self.replies.push(path, &cookie.to_bytes(), MOST_REPLIES);
+                return Err(Rejection::RateLimited);
+            }
+        }
+        let call = Call::read(&mut self.shared.local, initiation).ok_or(Rejection::Forged)?;
+        let at = *self.by_key.get(&call.caller).ok_or(Rejection::UnknownPeer)?;
+        let peer = &mut self.peers[at];
+        let response =
+            peer.link.answer(now, &mut self.shared.local, call).ok_or(Rejection::Forged)?;
+        self.replies.push(path, &response, 2 * MOST_REPLIES);
+        peer.count_control(path.cost(response.len()));
+        Ok(at)
+    }
+}

@@ -1,0 +1,139 @@
+//! From a port's packet to a record: which peer, and how much of the headers can stay behind.
+
+use super::peer::Outbound;
+use super::stats::DropReason;
+use super::{Checksum, Datagram, Engine, Inlet, PeerId};
+use crate::packet::{IPV4_HEADER, IPV6_HEADER, MAX_PAYLOAD, Packet, Protocol, checksum};
+use crate::time::Time;
+use crate::wire::{Form, Message, Shape};
+
+impl Engine {
+    /// Takes a UDP datagram for a peer.
+    #[inline]
+    pub fn send_datagram(&mut self, arrival: Time, peer: PeerId, inlet: Inlet, datagram: Datagram) {
+        let Datagram { flow, dscp, payload } = datagram;
+        let Some(at) = self.position(peer) else {
+            return self.shared.drop_packets(DropReason::PeerRemoved, 1);
+        };
+        if payload.len() > MAX_PAYLOAD {
+            return self.shared.drop_packets(DropReason::TooLarge, 1);
+        }
+        let shape = Some(Shape::datagram(dscp));
+        let outbound = Outbound {
+            arrival,
+            inlet,
+            key: &flow,
+            shape,
+            dscp,
+            size: payload.len(),
+            lead: &[],
+            body: payload,
+        };
+        self.peers[at].enqueue(&mut self.shared, outbound);
+        self.wake(at);
+    }
+
+    /// Takes an IP packet for whichever peer has the route. Returns false, having counted nothing,
+    /// only if the node has several workers and the packet is another's business.
+    pub fn send_packet(
+        &mut self,
+        arrival: Time,
+        inlet: Inlet,
+        bytes: &[u8],
+        sum: Checksum,
+    ) -> bool {
+        let packet = Packet::parse(bytes).map_err(|_| DropReason::Malformed);
+        let routed = packet.and_then(|packet| {
+            Ok((packet, self.routes.follow(packet.flow.dst().ip()).ok_or(DropReason::NoRoute)?))
+        });
+        match routed {
+            Ok((packet, Some(at))) => self.enqueue_packet(arrival, inlet, at, &packet, sum),
+            Err(reason) if self.shard.index == 0 => self.shared.drop_packets(reason, 1),
+            _ => return false,
+        }
+        true
+    }
+
+    #[inline]
+    fn enqueue_packet(
+        &mut self,
+        arrival: Time,
+        inlet: Inlet,
+        at: usize,
+        packet: &Packet,
+        sum: Checksum,
+    ) {
+        let payload = packet.udp_payload();
+        if payload.is_some_and(|payload| self.is_own_message(at, packet, payload)) {
+            return self.shared.drop_packets(DropReason::Loop, 1);
+        }
+        self.wake(at);
+        let (key, dscp, peer) = (&packet.flow, packet.dscp(), &mut self.peers[at]);
+        let size = payload.unwrap_or(packet.bytes).len();
+        let whole = Outbound {
+            arrival,
+            inlet,
+            key,
+            shape: None,
+            dscp,
+            size,
+            lead: &[],
+            body: packet.bytes,
+        };
+        if let Some(body) = payload
+            && let Some((shape, lead)) = shape_of(packet, body, sum)
+            && peer.welcomes(key, shape)
+        {
+            let lead = &lead[usize::from(!shape.has_id) * 2..][..shape.lead_len()];
+            peer.enqueue(&mut self.shared, Outbound { shape: Some(shape), lead, body, ..whole });
+        } else if payload.is_some() && sum == Checksum::Unfinished {
+            let mut finished = std::mem::take(&mut self.shared.packet);
+            packet.bytes.clone_into(&mut finished);
+            checksum::finish_udp(&mut finished[packet.header_len..]);
+            peer.enqueue(&mut self.shared, Outbound { body: &finished, ..whole });
+            self.shared.packet = finished;
+        } else {
+            peer.enqueue(&mut self.shared, whole);
+        }
+    }
+
+    /// Whether a route has led this node's own uplink back into a port.
+    #[inline]
+    fn is_own_message(&self, routed: usize, packet: &Packet, payload: &[u8]) -> bool {
+        let sent_it = |&at: &usize| {
+            let link = &self.peers[at].link;
+            payload[1] == link.steering && link.leads_to(packet.flow.dst())
+        };
+        Message::parse(payload).is_some() && self.called.iter().chain([&routed]).any(sent_it)
+    }
+}
+
+/// The shape of a UDP packet that can be rebuilt byte for byte from one, with the packet's IPv4
+/// identification and its checksum.
+#[inline]
+fn shape_of(packet: &Packet, payload: &[u8], sum: Checksum) -> Option<(Shape, [u8; 4])> {
+    const DONT_FRAGMENT: u8 = 0x40;
+    let (header, stated) = (&packet.bytes[..packet.header_len], &packet.transport()[6..8]);
+    let form = match (sum, stated) {
+        (Checksum::Unfinished, _) => Form::Summed,
+        (_, [0, 0]) => Form::Unsummed,
+        _ if *stated == checksum::udp(&packet.flow, payload) => Form::Summed,
+        _ => Form::Missummed,
+    };
+    let shape = Shape { form, tos: packet.tos, ..Shape::datagram(0) };
+    if packet.is_ipv6() {
+        let label = u32::from_be_bytes([0, header[1] & 0x0f, header[2], header[3]]);
+        let plain = header.len() == IPV6_HEADER && header[6] == Protocol::UDP.0;
+        return plain
+            .then_some((Shape { ttl: header[7], label, ..shape }, [0, 0, stated[0], stated[1]]));
+    }
+    let plain = header.len() == IPV4_HEADER
+        && header[6] & !DONT_FRAGMENT == 0
+        && checksum::of(header) == [0, 0]
+        // The other spelling of zero, which verifies but would not be rebuilt.
+        && header[10..12] != [0xff, 0xff];
+    let dont_fragment = header[6] == DONT_FRAGMENT;
+    let has_id = !dont_fragment || header[4..6] != [0, 0];
+    let lead = [header[4], header[5], stated[0], stated[1]];
+    plain.then_some((Shape { ttl: header[8], dont_fragment, has_id, ..shape }, lead))
+}

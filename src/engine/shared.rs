@@ -1,0 +1,83 @@
+//! What an engine lends to whichever peer it is serving.
+
+use std::sync::Arc;
+
+use super::stats::{ClassStats, DropReason, NodeStats, Sample};
+use super::{Limits, Settings};
+use crate::aggregate::Class;
+use crate::link::{Codec, Coder, Local, Offer};
+use crate::time::{Time, nanos};
+
+pub struct Shared {
+    pub local: Local,
+    pub limits: Limits,
+    pub has_udp_port: bool,
+    pub classes: Vec<Class>,
+    pub class_stats: Vec<Arc<ClassStats>>,
+    pub node: Arc<NodeStats>,
+    pub samples: Option<rtrb::Producer<Sample>>,
+    pub lanes_made: u32,
+    /// When the uplink's socket last stopped pushing back.
+    pub resumed: Time,
+    pub crowded: bool,
+    pub codec: Codec,
+    pub coder: Coder,
+    /// Room for a decompressed frame, for a rebuilt packet and for a fragment of that.
+    pub inflated: Vec<u8>,
+    pub packet: Vec<u8>,
+    pub fragment: Vec<u8>,
+    /// The IP identification of the last packet made of a datagram.
+    pub packet_id: u32,
+}
+
+impl Shared {
+    pub fn new(settings: &Settings, seed: [u8; 32]) -> Self {
+        let rekey_after = nanos(settings.limits.rekey_after);
+        Self {
+            local: Local::new(settings.key.clone(), offer(settings), rekey_after, seed),
+            limits: settings.limits,
+            has_udp_port: settings.has_udp_port,
+            classes: Vec::new(),
+            class_stats: Vec::new(),
+            node: Arc::default(),
+            samples: None,
+            lanes_made: 0,
+            resumed: Time::ZERO,
+            crowded: false,
+            codec: Codec::default(),
+            coder: Coder::default(),
+            inflated: Vec::new(),
+            packet: Vec::new(),
+            fragment: Vec::new(),
+            packet_id: 0,
+        }
+    }
+
+    /// Takes on all but the classes and peers of new settings.
+    pub fn configure(&mut self, settings: &Settings) {
+        let flows = self.limits.flows;
+        self.limits = Limits { flows, ..settings.limits };
+        self.local.offer = Offer { flows, ..offer(settings) };
+        self.local.rekey_after = nanos(settings.limits.rekey_after);
+        self.has_udp_port = settings.has_udp_port;
+    }
+
+    pub fn drop_packets(&self, reason: DropReason, count: u64) {
+        self.node.dropped(reason).add(count);
+    }
+
+    /// Hands the monitor all of `count` samples or, if it is behind, none.
+    #[inline]
+    pub fn sample(&mut self, count: usize, samples: impl IntoIterator<Item = Sample>) {
+        match self.samples.as_mut().map(|ring| ring.write_chunk_uninit(count)) {
+            Some(Ok(chunk)) => _ = chunk.fill_from_iter(samples),
+            Some(Err(_)) => self.node.samples_dropped.add(count as u64),
+            None => {}
+        }
+    }
+}
+
+fn offer(settings: &Settings) -> Offer {
+    let Limits { flows, dictionaries, repair_frames, .. } = settings.limits;
+    Offer { aes: settings.offer_aes, flows, dictionaries, repair_frames }
+}

@@ -1,0 +1,260 @@
+//! Deflating frames against a dictionary that both ends learn from the frames themselves.
+//!
+//! Some frames are *samples*: both ends append their records to a history, at a position that the
+//! frame states. The dictionary is the latest stretch of history that reports have confirmed
+//! without a gap. So a frame depends only on frames that are known to have arrived, and losing one
+//! loses only its own packets.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress, Status};
+
+use super::Receipt;
+use crate::wire::{Compressed, MAX_MESSAGE};
+
+const HISTORY: u64 = 32 << 10;
+const DICTIONARY: u64 = 8 << 10;
+/// How far samples may run past the dictionary. Twice this still fits the history, so a frame
+/// stays readable even if it is overtaken by a whole change of dictionary.
+const LEAD: u64 = (HISTORY - DICTIONARY) / 2;
+/// Only this much of a frame is sampled.
+const SAMPLE: usize = 4096;
+/// Samples after which a channel without a dictionary asks for a report.
+const FIRST_SAMPLES: usize = 4;
+/// Frames that may fail to shrink before the encoder starts skipping, up to 2^8 at a time.
+const FREE_FAILURES: u32 = 8;
+const MOST_UNCONFIRMED: usize = 512;
+
+/// The deflate state, which all channels of an engine share and which is made on first use.
+#[derive(Default)]
+pub struct Codec {
+    deflate: Option<Compress>,
+    inflate: Option<Decompress>,
+    dictionary: Vec<u8>,
+    deflated: Vec<u8>,
+}
+
+impl Codec {
+    /// Leaves the result in `deflated`, and returns its length.
+    fn deflate(&mut self, input: &[u8]) -> Option<usize> {
+        let deflate = self.deflate.get_or_insert_with(|| Compress::new(Compression::new(7), false));
+        deflate.reset();
+        if !self.dictionary.is_empty() {
+            deflate.set_dictionary(&self.dictionary).ok()?;
+        }
+        // With room for the worst case, a stream is never left half finished.
+        self.deflated.resize(2 * MAX_MESSAGE, 0);
+        let status = deflate.compress(input, &mut self.deflated, FlushCompress::Finish).ok()?;
+        (status == Status::StreamEnd).then_some(deflate.total_out() as usize)
+    }
+
+    fn inflate(&mut self, input: &[u8], out: &mut [u8]) -> Option<usize> {
+        let inflate = self.inflate.get_or_insert_with(|| Decompress::new(false));
+        inflate.reset(false);
+        if !self.dictionary.is_empty() {
+            inflate.set_dictionary(&self.dictionary).ok()?;
+        }
+        let status = inflate.decompress(input, out, FlushDecompress::Finish).ok()?;
+        (status == Status::StreamEnd).then_some(inflate.total_out() as usize)
+    }
+}
+
+/// The last [`HISTORY`] bytes of a channel's samples.
+struct History(Box<[u8]>);
+
+impl Default for History {
+    fn default() -> Self {
+        Self(vec![0; HISTORY as usize].into())
+    }
+}
+
+impl History {
+    /// Where `len` bytes from `position` lie in the ring.
+    fn spans(position: u64, len: usize) -> [Range<usize>; 2] {
+        let start = (position % HISTORY) as usize;
+        let first = len.min(HISTORY as usize - start);
+        [start..start + first, 0..len - first]
+    }
+
+    fn write(&mut self, position: u64, bytes: &[u8]) {
+        let [first, second] = Self::spans(position, bytes.len());
+        let (head, tail) = bytes.split_at(first.len());
+        self.0[first].copy_from_slice(head);
+        self.0[second].copy_from_slice(tail);
+    }
+
+    fn read(&self, range: Range<u64>, out: &mut Vec<u8>) {
+        out.clear();
+        for span in Self::spans(range.start, range.end.saturating_sub(range.start) as usize) {
+            out.extend_from_slice(&self.0[span]);
+        }
+    }
+}
+
+fn sample(records: &[u8]) -> &[u8] {
+    &records[..records.len().min(SAMPLE)]
+}
+
+#[derive(Default)]
+pub struct Encoder {
+    channel: u8,
+    history: History,
+    position: u64,
+    dictionary: Range<u64>,
+    /// The latest confirmed stretch, which replaces the dictionary once it is as long.
+    confirmed: Range<u64>,
+    /// Samples that await a report: their frames, and their places in the history.
+    unconfirmed: VecDeque<(u64, Range<u64>)>,
+    /// A frame could not be sampled for want of a report.
+    stalled: bool,
+    failures: u32,
+    skip: u32,
+}
+
+impl Encoder {
+    pub fn new(channel: u8) -> Self {
+        Self { channel, ..Self::default() }
+    }
+
+    /// Replaces the `len` bytes of records in `room` by a shorter form, if there is one, and
+    /// returns their new length.
+    pub fn encode(
+        &mut self,
+        codec: &mut Codec,
+        sequence: u64,
+        room: &mut [u8],
+        len: usize,
+    ) -> usize {
+        if self.skip > 0 {
+            self.skip -= 1;
+            return len;
+        }
+        let place = self.position..self.position + sample(&room[..len]).len() as u64;
+        let is_sample =
+            place.end <= self.dictionary.end + LEAD && self.unconfirmed.len() < MOST_UNCONFIRMED;
+        self.stalled |= !is_sample;
+        self.history.read(self.dictionary.clone(), &mut codec.dictionary);
+        let deflated = codec.deflate(&room[..len]);
+        let mut frame = Compressed {
+            channel: self.channel,
+            position: (self.position & Compressed::POSITION_MASK) as u32,
+            is_sample,
+            lag: Some((self.position - self.dictionary.end) as usize),
+            bytes: &codec.deflated[..deflated.unwrap_or(0)],
+        };
+        if deflated.is_some() && frame.len() < len {
+            self.failures = 0;
+        } else {
+            self.failures += 1;
+            self.skip = (1 << self.failures.saturating_sub(FREE_FAILURES).min(8)) - 1;
+            // Small frames shrink only against a dictionary, so one has to start somewhere.
+            codec.dictionary.clear();
+            codec.dictionary.extend_from_slice(&room[..len]);
+            (frame.lag, frame.bytes) = (None, &codec.dictionary);
+            if !is_sample || frame.len() > room.len() {
+                return len;
+            }
+        }
+        if is_sample {
+            self.history.write(place.start, sample(&room[..len]));
+            self.position = place.end;
+            self.unconfirmed.push_back((sequence, place));
+        }
+        frame.put(&mut &mut *room);
+        frame.len()
+    }
+
+    /// Whether a report would improve the dictionary enough to pay for itself.
+    pub fn wants_report(&self) -> bool {
+        self.stalled || self.dictionary.is_empty() && self.unconfirmed.len() >= FIRST_SAMPLES
+    }
+
+    pub fn settle(&mut self, receipt: &Receipt) {
+        let len = |range: &Range<u64>| range.end - range.start;
+        let judged = self.unconfirmed.partition_point(|(sequence, _)| *sequence <= receipt.asked);
+        let mut best = self.dictionary.clone();
+        for (_, place) in self.unconfirmed.drain(..judged).filter(|(n, _)| receipt.confirms(*n)) {
+            let joins = self.confirmed.end == place.start;
+            let start = if joins { self.confirmed.start } else { place.start };
+            self.confirmed = start.max(place.end.saturating_sub(DICTIONARY))..place.end;
+            // A stalled channel must move on, so any newer stretch beats its old dictionary.
+            if len(&self.confirmed) >= len(&best) || self.stalled && best == self.dictionary {
+                best = self.confirmed.clone();
+            }
+        }
+        if self.stalled && best == self.dictionary && self.unconfirmed.is_empty() {
+            best = self.position..self.position;
+        }
+        if self.dictionary.is_empty() && !best.is_empty() {
+            self.skip = 0;
+        }
+        (self.dictionary, self.stalled) = (best, false);
+    }
+
+    /// The peer has forgotten the history.
+    pub fn forgotten(&mut self) {
+        self.unconfirmed.clear();
+        self.dictionary = self.position..self.position;
+        self.confirmed = self.dictionary.clone();
+    }
+}
+
+pub struct Decoder {
+    history: History,
+    /// The part of the history that can have been written and is not yet overwritten.
+    held: Range<u64>,
+    /// The sequence number and position of the newest frame, by which positions are widened.
+    newest: (u64, u64),
+}
+
+impl Default for Decoder {
+    fn default() -> Self {
+        // Starting far from zero leaves room for a frame older than the first one seen.
+        Self { history: History::default(), held: 0..0, newest: (0, 1 << 32) }
+    }
+}
+
+impl Decoder {
+    /// Writes the records of frame `sequence` to `out`, which bounds them.
+    pub fn decode(
+        &mut self,
+        codec: &mut Codec,
+        sequence: u64,
+        frame: &Compressed,
+        out: &mut [u8],
+    ) -> Option<usize> {
+        let (low, (newest, reference)) = (u64::from(frame.position), self.newest);
+        let position = match sequence > newest {
+            true => reference + (low.wrapping_sub(reference) & Compressed::POSITION_MASK),
+            false => reference - (reference.wrapping_sub(low) & Compressed::POSITION_MASK),
+        };
+        let len = match frame.lag {
+            None => {
+                out.get_mut(..frame.bytes.len())?.copy_from_slice(frame.bytes);
+                frame.bytes.len()
+            }
+            Some(lag) => {
+                // A dictionary that is no longer whole is cut short. A frame that reaches into
+                // the missing part then fails, where it would otherwise decode to other bytes.
+                let end = position - lag as u64;
+                let start = (end - DICTIONARY).max(self.held.start);
+                let dictionary = if end <= self.held.end { start..end } else { end..end };
+                self.history.read(dictionary, &mut codec.dictionary);
+                codec.inflate(frame.bytes, out)?
+            }
+        };
+        self.newest = self.newest.max((sequence, position));
+        if frame.is_sample {
+            self.learn(position, sample(&out[..len]));
+        }
+        Some(len)
+    }
+
+    fn learn(&mut self, position: u64, sample: &[u8]) {
+        let end = self.held.end.max(position + sample.len() as u64);
+        self.held = end - HISTORY..end;
+        let overwritten = (self.held.start.saturating_sub(position) as usize).min(sample.len());
+        self.history.write(position + overwritten as u64, &sample[overwritten..]);
+    }
+}

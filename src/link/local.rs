@@ -1,0 +1,57 @@
+//! What all links of an engine share: the node's identity, its randomness and its session indexes.
+
+use std::collections::HashMap;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha20Rng;
+
+use super::{PrivateKey, PublicKey};
+use crate::wire::Index;
+
+/// What a node tells its peers that it accepts.
+#[derive(Clone, Copy, Debug)]
+pub struct Offer {
+    pub aes: bool,
+    pub flows: u32,
+    pub dictionaries: u8,
+    pub repair_frames: u16,
+}
+
+pub struct Local {
+    pub(super) key: PrivateKey,
+    pub public_key: PublicKey,
+    pub rng: ChaCha20Rng,
+    pub offer: Offer,
+    /// The age in nanoseconds at which a session in use is replaced.
+    pub rekey_after: u64,
+    /// Which link each index in use belongs to.
+    owners: HashMap<Index, u32, foldhash::fast::FixedState>,
+}
+
+impl Local {
+    pub fn new(key: PrivateKey, offer: Offer, rekey_after: u64, seed: [u8; 32]) -> Self {
+        let (public_key, rng) = (key.public_key(), ChaCha20Rng::from_seed(seed));
+        Self { key, public_key, rng, offer, rekey_after, owners: HashMap::default() }
+    }
+
+    #[inline]
+    pub fn owner(&self, index: Index) -> Option<u32> {
+        self.owners.get(&index).copied()
+    }
+
+    /// Gives `owner` an unused index. A link holds at most nine of the 65,536 that share its
+    /// steering byte, so one is found at once.
+    pub(super) fn claim(&mut self, steering: u8, owner: u32) -> Index {
+        loop {
+            let index = Index([steering, self.rng.random(), self.rng.random()]);
+            if self.owner(index).is_none() {
+                self.owners.insert(index, owner);
+                return index;
+            }
+        }
+    }
+
+    pub(super) fn release(&mut self, index: Index) {
+        self.owners.remove(&index);
+    }
+}

@@ -1,0 +1,230 @@
+//! The records that make up a frame's plaintext: a tag, a length and a body.
+
+use bytes::{Buf, BufMut};
+
+use super::{Definition, Report, number};
+
+/// What a record starts with.
+pub mod tag {
+    use super::{BufMut, number};
+
+    /// The rest of the frame means nothing. It has no length.
+    pub const PADDING: usize = 0;
+    pub const DEFINE: usize = 1;
+    pub const WHOLE: usize = 2;
+    pub const PIECE: usize = 3;
+    pub const REPORT: usize = 4;
+    pub const PARITY: usize = 5;
+    /// These three stand only at the start of a frame, have no length, and take all of it.
+    pub const DEFLATED: usize = 6;
+    pub const DEFLATED_SAMPLE: usize = 7;
+    pub const STORED_SAMPLE: usize = 8;
+    /// The tag of flow 0. Unknown tags below it are skipped.
+    pub const FIRST_FLOW: usize = 16;
+
+    /// Writes the start of a record whose body has `len` bytes.
+    #[inline]
+    pub fn put(out: &mut impl BufMut, tag: usize, len: usize) {
+        number::put(out, tag);
+        number::put(out, len);
+    }
+
+    /// The length of the body of the well-formed record at the start of `bytes`.
+    #[inline]
+    pub fn body_len(mut bytes: &[u8]) -> usize {
+        number::get(&mut bytes).and_then(|_| number::get(&mut bytes)).unwrap_or(0)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Record<'a> {
+    /// A packet of a defined flow, without its headers.
+    Flow {
+        number: u32,
+        body: &'a [u8],
+    },
+    /// An IP packet as it is.
+    Whole(&'a [u8]),
+    Define(Definition),
+    Piece(Piece<'a>),
+    Report(Report),
+    Parity(Parity<'a>),
+    /// Of a later version.
+    Unknown,
+    /// What follows cannot be trusted, so this is the last.
+    Malformed,
+}
+
+/// Reads the records of a frame.
+pub struct Records<'a>(pub &'a [u8]);
+
+impl<'a> Iterator for Records<'a> {
+    type Item = Record<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Record<'a>> {
+        if usize::from(*self.0.first()?) == tag::PADDING {
+            return None;
+        }
+        Some(self.read().unwrap_or_else(|| {
+            self.0 = &[];
+            Record::Malformed
+        }))
+    }
+}
+
+impl<'a> Records<'a> {
+    #[inline]
+    fn read(&mut self) -> Option<Record<'a>> {
+        let (tag, len) = (number::get(&mut self.0)?, number::get(&mut self.0)?);
+        let body = self.0.split_off(..len)?;
+        Some(match tag {
+            tag::FIRST_FLOW.. => Record::Flow { number: (tag - tag::FIRST_FLOW) as u32, body },
+            tag::WHOLE => Record::Whole(body),
+            tag::DEFINE => Record::Define(Definition::parse(body)?),
+            tag::PIECE => Record::Piece(Piece::parse(body)?),
+            tag::REPORT => Record::Report(Report::parse(body)?),
+            tag::PARITY => Record::Parity(Parity::parse(body)?),
+            _ => Record::Unknown,
+        })
+    }
+}
+
+/// Some bytes of a record that was split across frames.
+#[derive(Clone, Copy, Debug)]
+pub struct Piece<'a> {
+    /// How many frames ago the first piece left. That frame's sequence number names the record.
+    pub age: usize,
+    pub offset: usize,
+    /// The length of the whole record.
+    pub total: usize,
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Piece<'a> {
+    /// The record of the largest IPv6 packet.
+    pub const MAX_TOTAL: usize = 65_535 + 40 + 2 * number::MAX_LEN;
+    /// The most that a piece adds to its bytes.
+    pub const MAX_OVERHEAD: usize = 3 + 3 * number::MAX_LEN;
+
+    pub fn put(&self, out: &mut impl BufMut) {
+        let numbers = [self.age, self.offset, self.total];
+        let len = numbers.map(number::len).iter().sum::<usize>() + self.bytes.len();
+        tag::put(out, tag::PIECE, len);
+        numbers.into_iter().for_each(|value| number::put(out, value));
+        out.put_slice(self.bytes);
+    }
+
+    fn parse(mut bytes: &'a [u8]) -> Option<Self> {
+        let mut next = || number::get(&mut bytes);
+        let (age, offset, total) = (next()?, next()?, next()?);
+        let fits = total <= Self::MAX_TOTAL && offset + bytes.len() <= total;
+        fits.then_some(Self { age, offset, total, bytes })
+    }
+}
+
+/// One parity shard of a group of frames.
+#[derive(Clone, Copy, Debug)]
+pub struct Parity<'a> {
+    /// Which of the group's `count` parity shards this is.
+    pub index: u8,
+    pub count: u8,
+    /// How many frames ago each member left, oldest first, as 16-bit numbers.
+    ages: &'a [u8],
+    pub shard: &'a [u8],
+}
+
+impl<'a> Parity<'a> {
+    pub const MAX_MEMBERS: u8 = 32;
+    pub const MAX_COUNT: u8 = 16;
+
+    /// The most by which a parity frame is longer than the longest of its `members`.
+    pub const fn overhead(members: u8) -> usize {
+        // A shard has a length field, and is padded to an even length.
+        Self::head(members) + 3
+    }
+
+    /// The most that precedes the shard: tag and length, three counts, and the ages.
+    pub const fn head(members: u8) -> usize {
+        3 + 3 + 2 * members as usize
+    }
+
+    pub fn put(
+        out: &mut impl BufMut,
+        (index, count): (u8, u8),
+        ages: impl ExactSizeIterator<Item = u16>,
+        shard: &[u8],
+    ) {
+        tag::put(out, tag::PARITY, 3 + 2 * ages.len() + shard.len());
+        out.put_slice(&[index, count, ages.len() as u8]);
+        ages.for_each(|age| out.put_u16(age));
+        out.put_slice(shard);
+    }
+
+    fn parse(body: &'a [u8]) -> Option<Self> {
+        let (&[index, count, members], rest) = body.split_first_chunk()?;
+        let (ages, shard) = rest.split_at_checked(2 * usize::from(members))?;
+        let counts_fit =
+            index < count && count <= Self::MAX_COUNT && (1..=Self::MAX_MEMBERS).contains(&members);
+        let shard_fits = !shard.is_empty() && shard.len() % 2 == 0;
+        (counts_fit && shard_fits).then_some(Self { index, count, ages, shard })
+    }
+
+    /// The sequence numbers of the members, given that of the frame which held this record.
+    pub fn members(&self, sequence: u64) -> impl ExactSizeIterator<Item = u64> + Clone + use<'a> {
+        let ages = self.ages.as_chunks().0.iter();
+        ages.map(move |&age| sequence - u64::from(u16::from_be_bytes(age)))
+    }
+}
+
+/// A frame of a compression channel.
+#[derive(Clone, Copy, Debug)]
+pub struct Compressed<'a> {
+    pub channel: u8,
+    /// The low 24 bits of the length of the channel's history when the frame was made.
+    pub position: u32,
+    /// The frame's records are to be appended to the history there.
+    pub is_sample: bool,
+    /// How far before `position` the dictionary ends, or `None` if `bytes` are not deflated.
+    pub lag: Option<usize>,
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Compressed<'a> {
+    pub const POSITION_MASK: u64 = (1 << 24) - 1;
+
+    /// Whether a frame's plaintext is of this kind.
+    #[inline]
+    pub fn starts(plaintext: &[u8]) -> bool {
+        plaintext.first().is_some_and(|&first| {
+            (tag::DEFLATED..=tag::STORED_SAMPLE).contains(&usize::from(first))
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        5 + self.lag.map_or(0, number::len) + self.bytes.len()
+    }
+
+    pub fn put(&self, out: &mut impl BufMut) {
+        let tag = match (self.lag, self.is_sample) {
+            (None, _) => tag::STORED_SAMPLE,
+            (Some(_), true) => tag::DEFLATED_SAMPLE,
+            (Some(_), false) => tag::DEFLATED,
+        };
+        out.put_slice(&[tag as u8, self.channel]);
+        out.put_uint(self.position.into(), 3);
+        if let Some(lag) = self.lag {
+            number::put(out, lag);
+        }
+        out.put_slice(self.bytes);
+    }
+
+    /// Reads a plaintext for which [`Compressed::starts`] holds.
+    pub fn parse(mut bytes: &'a [u8]) -> Option<Self> {
+        let tag = number::get(&mut bytes)?;
+        let channel = bytes.try_get_u8().ok()?;
+        let position = bytes.try_get_uint(3).ok()? as u32;
+        let lag = if tag == tag::STORED_SAMPLE { None } else { Some(number::get(&mut bytes)?) };
+        Some(Self { channel, position, is_sample: tag != tag::DEFLATED, lag, bytes })
+    }
+}
