@@ -7,6 +7,7 @@ mod engine;
 mod link;
 mod model;
 mod monitor;
+mod offline;
 mod packet;
 mod sys;
 mod time;

@@ -8,6 +8,7 @@ mod manual;
 mod model;
 mod output;
 mod progress;
+mod replay;
 mod status;
 
 use std::process::ExitCode;
@@ -28,6 +29,8 @@ struct Cli {
 enum Command {
     /// Show a running node: peers, lanes, savings, and measured beside predicted
     Status(status::Args),
+    /// Run a capture through a gateway and a hub in virtual time
+    Replay(replay::Args),
     /// Validate a configuration, with the line, column and remedy of any fault
     Check(check::Args),
     /// Write a matching gateway and hub configuration, with keys
@@ -51,6 +54,7 @@ impl Command {
     fn run(self) -> Outcome {
         match self {
             Self::Status(args) => status::run(args),
+            Self::Replay(args) => replay::run(args),
             Self::Check(args) => check::run(args),
             Self::Init(args) => init::run(args),
             Self::Keygen => keys::keygen(),

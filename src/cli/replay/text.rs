@@ -1,0 +1,105 @@
+//! A replay's report for a terminal: the verdict first, then the books, then each class.
+
+use crate::config::policy_yaml;
+use crate::monitor::text::{comparison, count, number, percent, plain, seconds};
+use crate::offline::replay::Report;
+use crate::offline::{LaneReport, Wait};
+
+pub fn render(report: &Report) -> String {
+    let read = format!("Read       {} packets{}", count(report.packets_read), skipped(report));
+    if report.carried == 0 {
+        return format!("The capture holds nothing to carry.\n\n{read}");
+    }
+    let Wait { mean, p50, p99, max } = report.wait;
+    let [mean, p50, p99, max] = [mean, p50, p99, max].map(seconds);
+    let share = |bytes| percent(bytes as f64 / report.native_bytes as f64);
+    let bytes = |bytes| format!("{} bytes ({})", count(bytes), share(bytes));
+    let mut books = vec![
+        read,
+        format!("Carried    {} packets over {}", count(report.carried), seconds(report.duration)),
+        format!(
+            "Delivered  {} intact, {} damaged{}",
+            count(report.delivered),
+            count(report.damaged),
+            missing(report)
+        ),
+        format!("Native     {} bytes", count(report.native_bytes)),
+        format!(
+            "Uplink     {} in {} frames; control took {}{}",
+            bytes(report.uplink_bytes),
+            count(report.frames),
+            count(report.control_bytes),
+            if report.parity_bytes > 0 {
+                format!(" and parity {}", count(report.parity_bytes))
+            } else {
+                String::new()
+            },
+        ),
+        format!("Return     {}", bytes(report.return_bytes)),
+        format!("Wait       mean {mean}, median {p50}, p99 {p99}, longest {max}"),
+    ];
+    if report.messages_lost > 0 {
+        let [lost, sent] = [report.messages_lost, report.uplink_messages].map(count);
+        let repaired = count(report.frames_repaired);
+        books.push(format!(
+            "Link       lost {lost} of {sent} messages; {repaired} frames were repaired"
+        ));
+    }
+    if report.silences_shortened > 0 {
+        let times = count(report.silences_shortened);
+        books.push(format!(
+            "Silences   {times} were cut short, so idling would cost more than this"
+        ));
+    }
+    let parts = [verdict(report), books.join("\n")].into_iter();
+    parts.chain(report.classes.iter().map(class)).collect::<Vec<_>>().join("\n\n")
+}
+
+/// Counts both directions, as a carrier does.
+fn verdict(report: &Report) -> String {
+    let ratio = (report.uplink_bytes + report.return_bytes) as f64 / report.native_bytes as f64;
+    let change = percent((1.0 - ratio).abs());
+    // What never reached the link would pass for a saving.
+    match report.dropped.values().sum::<u64>() {
+        0 if ratio <= 1.0 => format!("Sheaf would save {change} of the bytes."),
+        0 => format!("Sheaf would cost {change} more bytes than sending the packets as they are."),
+        dropped => format!(
+            "Sheaf would drop {} of the packets, so the bytes below do not compare.",
+            percent(dropped as f64 / report.carried as f64)
+        ),
+    }
+}
+
+fn skipped(report: &Report) -> String {
+    let reasons =
+        report.skipped.iter().map(|(skip, &n)| format!("{} {}", count(n), skip.description()));
+    let reasons = reasons.collect::<Vec<_>>().join(", ");
+    if reasons.is_empty() { reasons } else { format!("; skipped {reasons}") }
+}
+
+fn missing(report: &Report) -> String {
+    if report.missing == 0 {
+        return String::new();
+    }
+    let lost = report.missing.saturating_sub(report.dropped.values().sum());
+    let reasons =
+        [(&"lost", &lost)].into_iter().filter(|(_, lost)| **lost > 0).chain(&report.dropped);
+    let reasons: Vec<_> = reasons.map(|(reason, &n)| format!("{reason} {}", count(n))).collect();
+    let share = percent(report.missing as f64 / report.carried as f64);
+    format!(", {} missing ({share}): {}", count(report.missing), reasons.join(", "))
+}
+
+fn class(LaneReport { class, packets, observed, forecast, .. }: &LaneReport) -> String {
+    let mut title = format!("Class {}: {}", plain(&class.name), policy_yaml(&class.policy));
+    title.extend(class.compress.then_some(", compressed"));
+    title.extend(class.repair.map(|repair| format!(", repair {}+{}", repair.data, repair.parity)));
+    title += &format!("\n{} packets", count(*packets));
+    let Some(forecast) = forecast else {
+        return format!("{title}, too few to predict from\n{}", comparison(observed, &[]));
+    };
+    let traffic = forecast.traffic;
+    let [rate, size, scv] = [traffic.rate, traffic.size_mean, traffic.gap_scv].map(number);
+    title += &format!(", {rate} a second, in records of {size} bytes; gap SCV {scv}");
+    title.extend(forecast.unstable.iter().map(|broken| format!("\nUnstable: {broken}")));
+    format!("{title}\n{}", comparison(observed, &forecast.predictions))
+}

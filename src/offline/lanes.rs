@@ -1,0 +1,126 @@
+//! What the gateway's lanes did, from their samples, beside what the models expect.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+use serde::Serialize;
+
+use super::Observer;
+use crate::aggregate::{Class, Trigger};
+use crate::engine::stats::{LaneId, Sample, Stats};
+use crate::monitor::predict::{Figures, Forecast, LaneSetup, Window, forecast};
+use crate::time::Time;
+
+/// Keeps each lane's latest samples, and the waits of all.
+pub struct Lanes {
+    cap: usize,
+    lanes: Vec<Lane>,
+    /// Nanoseconds, to three digits.
+    waits: Histogram<u64>,
+    wait_sum: u128,
+    wait_max: u64,
+}
+
+struct Lane {
+    id: LaneId,
+    window: Window,
+    /// The arrivals of the packets whose frame comes next.
+    open: Vec<Time>,
+}
+
+/// Seconds from arrival until the frame closed, over every packet that was sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Wait {
+    pub mean: f64,
+    pub p50: f64,
+    pub p99: f64,
+    pub max: f64,
+}
+
+/// A lane that sent something.
+#[derive(Clone, Debug)]
+pub struct LaneReport {
+    pub class: Class,
+    pub packets: u64,
+    /// By the name of their trigger.
+    pub frames: BTreeMap<&'static str, u64>,
+    pub observed: Figures,
+    /// `None` with too few packets.
+    pub forecast: Option<Forecast>,
+}
+
+impl Observer for Lanes {
+    fn sample(&mut self, sample: Sample) {
+        let (Sample::Packet { lane: id, .. }
+        | Sample::Dropped { lane: id, .. }
+        | Sample::Frame { lane: id, .. }) = sample;
+        let index = self.lanes.iter().position(|lane| lane.id == id).unwrap_or_else(|| {
+            self.lanes.push(Lane { id, window: Window::new(self.cap), open: Vec::new() });
+            self.lanes.len() - 1
+        });
+        let lane = &mut self.lanes[index];
+        lane.window.push(sample);
+        match sample {
+            Sample::Packet { arrival, .. } => lane.open.push(arrival),
+            Sample::Dropped { .. } => {}
+            Sample::Frame { closed, .. } => {
+                for wait in lane.open.drain(..).map(|arrival| closed.nanos_since(arrival)) {
+                    self.waits.saturating_record(wait);
+                    self.wait_sum += u128::from(wait);
+                    self.wait_max = self.wait_max.max(wait);
+                }
+            }
+        }
+    }
+}
+
+impl Lanes {
+    /// Predictions will rest on the latest `cap` packets of each lane.
+    pub fn new(cap: usize) -> Self {
+        let waits = Histogram::new_with_max(u64::MAX, 3).expect("three digits are supported");
+        Self { cap, lanes: Vec::new(), waits, wait_sum: 0, wait_max: 0 }
+    }
+
+    pub fn wait(&self) -> Wait {
+        let seconds = |nanos: u64| nanos as f64 / 1e9;
+        let quantile = |share| seconds(self.waits.value_at_quantile(share).min(self.wait_max));
+        Wait {
+            mean: self.wait_sum as f64 / 1e9 / self.waits.len().max(1) as f64,
+            p50: quantile(0.5),
+            p99: quantile(0.99),
+            max: seconds(self.wait_max),
+        }
+    }
+
+    /// The samples of a lane that has had any.
+    pub fn window(&self, id: LaneId) -> Option<&Window> {
+        self.lanes.iter().find(|lane| lane.id == id).map(|lane| &lane.window)
+    }
+
+    /// Runs the models, for each class in order.
+    pub fn report(&self, gateway: &Stats) -> Vec<LaneReport> {
+        let hub = &gateway.peers[0];
+        let lanes = gateway.classes.iter().zip(&hub.lanes).filter_map(|(view, stats)| {
+            let (class, window) = (view.class.clone(), self.window(stats.id)?);
+            let max_wait = Some(stats.max_wait.get()).filter(|&nanos| nanos != u64::MAX);
+            let setup = LaneSetup {
+                policy: class.policy,
+                max_wait: max_wait.map(Duration::from_nanos),
+                max_size: stats.max_size.get() as usize,
+                link_rate: hub.rate,
+                frame_overhead: hub.stats.frame_overhead.get() as usize,
+                buffer: class.buffer,
+            };
+            let frames = Trigger::ALL.map(|trigger| (trigger.name(), stats.frames(trigger).get()));
+            Some(LaneReport {
+                class,
+                packets: stats.packets_sent.get(),
+                frames: frames.into_iter().filter(|&(_, count)| count > 0).collect(),
+                observed: window.observed()?,
+                forecast: forecast(window, &setup),
+            })
+        });
+        lanes.collect()
+    }
+}

@@ -1,0 +1,113 @@
+//! The result of a replay, as `--json` prints it. Times are seconds, and sizes IP bytes.
+
+use std::collections::BTreeMap;
+
+use serde::{Serialize, Serializer};
+use serde_json::{Map, Value, json};
+
+use crate::engine::stats::{DropReason, Stats};
+use crate::monitor::predict::Figures;
+use crate::offline::{Carry, LaneReport, Totals, Wait};
+use crate::traffic::capture::Skip;
+
+/// `packets_read` = `carried` + `skipped`, and `carried` = `delivered` + `missing`.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Report {
+    pub carry: Carry,
+    pub packets_read: u64,
+    pub carried: u64,
+    pub skipped: BTreeMap<Skip, u64>,
+    /// Came out as they went in.
+    pub delivered: u64,
+    /// Came out changed, or more often than they went in.
+    pub damaged: u64,
+    pub missing: u64,
+    /// Those of the missing that a node dropped, by reason. The link lost the rest.
+    pub dropped: BTreeMap<&'static str, u64>,
+    /// Of the UDP datagrams that were delivered.
+    pub payload_bytes: u64,
+    pub duration: f64,
+    pub silences_shortened: u64,
+
+    /// With packets or padding.
+    pub frames: u64,
+    /// The frames, with control messages and parity.
+    pub uplink_messages: u64,
+    pub messages_lost: u64,
+    pub packets_in_lost_frames: u64,
+    pub frames_repaired: u64,
+    pub native_bytes: u64,
+    pub uplink_bytes: u64,
+    /// Parts of `uplink_bytes`.
+    pub control_bytes: u64,
+    pub parity_bytes: u64,
+    pub return_bytes: u64,
+
+    pub wait: Wait,
+    /// Of the class with the most packets.
+    pub observed: Value,
+    pub predicted: Map<String, Value>,
+    #[serde(serialize_with = "classes")]
+    pub classes: Vec<LaneReport>,
+}
+
+impl Report {
+    pub(super) fn count_link(&mut self, totals: Totals, gateway: &Stats, hub: &Stats) {
+        let link = &gateway.peers[0];
+        self.uplink_bytes = totals.uplink_bytes;
+        self.uplink_messages = totals.uplink_messages;
+        self.return_bytes = totals.return_bytes;
+        self.messages_lost = totals.messages_lost;
+        self.packets_in_lost_frames = totals.packets_in_lost_frames;
+        self.control_bytes = link.stats.control_bytes.get();
+        self.parity_bytes = link.lanes.iter().map(|lane| lane.parity_bytes.get()).sum();
+        self.frames_repaired = hub.peers[0].stats.frames_repaired.get();
+
+        // The gateway only hears of losses on the link, and may not have heard of the last.
+        let on_link = [DropReason::Lost, DropReason::Unconfirmed];
+        let reasons = DropReason::ALL.into_iter().filter(|reason| !on_link.contains(reason));
+        let counts = reasons.map(|reason| {
+            (reason.name(), gateway.node.dropped(reason).get() + hub.node.dropped(reason).get())
+        });
+        self.dropped = counts.filter(|&(_, count)| count > 0).collect();
+    }
+
+    pub(super) fn describe(&mut self, classes: Vec<LaneReport>) {
+        self.frames = classes.iter().flat_map(|lane| lane.frames.values()).sum();
+        if let Some(busiest) = classes.iter().max_by_key(|lane| lane.packets) {
+            (self.observed, self.predicted) = (figures(&busiest.observed), predicted(busiest));
+        }
+        self.classes = classes;
+    }
+}
+
+fn classes<S: Serializer>(lanes: &[LaneReport], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(lanes.iter().map(|lane| {
+        json!({
+            "name": lane.class.name,
+            "policy": lane.class.policy,
+            "compress": lane.class.compress,
+            "packets": lane.packets,
+            "frames": lane.frames,
+            "traffic": lane.forecast.as_ref().map(|forecast| forecast.traffic),
+            "unstable": lane.forecast.as_ref().and_then(|forecast| forecast.unstable.as_ref()),
+            "observed": figures(&lane.observed),
+            "predicted": predicted(lane),
+        })
+    }))
+}
+
+fn predicted(lane: &LaneReport) -> Map<String, Value> {
+    let predictions = lane.forecast.iter().flat_map(|forecast| &forecast.predictions);
+    predictions.map(|it| (it.model.name().to_owned(), figures(&it.figures))).collect()
+}
+
+/// Without the curves, which are for plots.
+fn figures(figures: &Figures) -> Value {
+    json!({
+        "packets_per_frame": figures.packets_per_frame,
+        "wait_mean": figures.wait_mean,
+        "wait_p99": figures.wait_p99,
+        "timer_ratio": figures.timer_ratio,
+    })
+}

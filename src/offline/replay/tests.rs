@@ -1,0 +1,239 @@
+use std::time::Duration;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::{Replay, Report};
+use crate::aggregate::{Class, Policy, Repair};
+use crate::config::parse_policy;
+use crate::offline::{Carry, Setup};
+use crate::packet::build::{self, IpFields};
+use crate::packet::{FlowKey, Packet};
+use crate::time::Time;
+use crate::traffic::capture::samples::{self, Sample};
+use crate::traffic::capture::{Captured, Reader, Writer};
+use crate::traffic::generate::{Load, Pattern};
+
+const TWO_SECONDS: Duration = Duration::from_secs(2);
+
+fn setup(carry: Carry) -> Setup {
+    Setup::new(Class::new("default", Policy::max_wait_of(TWO_SECONDS)), carry)
+}
+
+fn with_policy(policy: &str) -> Setup {
+    Setup::new(Class::new("default", parse_policy(policy).unwrap()), Carry::Datagrams)
+}
+
+fn compressed(mut setup: Setup) -> Setup {
+    setup.classes[0].compress = true;
+    setup
+}
+
+fn replay_into(sample: &Sample, setup: &Setup, output: Option<Writer>) -> Report {
+    let (mut reader, mut replay) = (sample.open(), Replay::new(setup, output));
+    while let Some(captured) = reader.read().unwrap() {
+        replay.push(captured).unwrap();
+    }
+    replay.finish().unwrap()
+}
+
+fn replay(sample: &Sample, setup: &Setup) -> Report {
+    replay_into(sample, setup, None)
+}
+
+/// Replays 32 random bytes at each of `times`.
+fn replay_times(times: impl IntoIterator<Item = Time>, setup: &Setup) -> Report {
+    let flow = FlowKey::udp("10.0.1.2:4000".parse().unwrap(), "10.0.3.2:5683".parse().unwrap());
+    let (mut random, mut bytes) = (ChaCha8Rng::seed_from_u64(1), Vec::new());
+    let mut replay = Replay::new(setup, None);
+    for time in times {
+        let payload: [u8; 32] = random.random();
+        build::udp(&mut bytes, &flow, IpFields::with_dscp(0), None, &payload).unwrap();
+        replay
+            .push(Captured {
+                time,
+                origin: Duration::ZERO,
+                packet: Ok(Packet::parse(&bytes).unwrap()),
+            })
+            .unwrap();
+    }
+    replay.finish().unwrap()
+}
+
+fn poisson(rate: f64, packets: usize) -> impl Iterator<Item = Time> {
+    Load::new(Pattern::Poisson, rate).arrivals().unwrap().take(packets).map(|it| it.time)
+}
+
+fn whole_packets(mut reader: Reader) -> Vec<Vec<u8>> {
+    let mut packets = Vec::new();
+    while let Some(captured) = reader.read().unwrap() {
+        packets.extend(captured.packet.ok().map(|packet| packet.bytes.to_vec()));
+    }
+    packets
+}
+
+/// Checks each named capture's uplink bytes against a percentage of its native bytes.
+fn assert_uplink_within(setup: &Setup, targets: &[(&str, u64)]) {
+    for &(name, percent) in targets {
+        let Some(sample) = samples::named(name) else { return };
+        let Report { uplink_bytes, return_bytes, native_bytes, missing, damaged, .. } =
+            replay(&sample, setup);
+        assert_eq!((missing, damaged), (0, 0), "{name}");
+        assert!(
+            uplink_bytes * 100 <= native_bytes * percent,
+            "{name}: {uplink_bytes} of {native_bytes}"
+        );
+        assert!(
+            return_bytes * 100 <= native_bytes * 2,
+            "{name}: {return_bytes} back of {native_bytes}"
+        );
+    }
+}
+
+#[test]
+fn every_capture_delivers_the_datagrams_of_its_manifest() {
+    for sample in samples::all() {
+        for setup in [setup(Carry::Datagrams), compressed(setup(Carry::Datagrams))] {
+            let report = replay(&sample, &setup);
+            assert_eq!(
+                (report.delivered, report.payload_bytes, report.native_bytes, report.damaged),
+                (
+                    sample.udp_datagrams,
+                    sample.udp_payload_bytes,
+                    sample.udp_ip_total_length_bytes,
+                    0
+                ),
+                "{}",
+                sample.name
+            );
+            assert_eq!(report.carried + report.skipped.values().sum::<u64>(), sample.total_packets);
+            assert!(report.wait.max <= 2.0, "{}: {:?}", sample.name, report.wait);
+        }
+    }
+}
+
+#[test]
+fn every_capture_is_written_back_byte_for_byte_and_in_order() {
+    for sample in samples::all() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let output = Writer::create(file.path()).unwrap();
+        let report = replay_into(&sample, &setup(Carry::Packets), Some(output));
+        assert_eq!(
+            (report.missing, report.damaged),
+            (0, 0),
+            "{}: {:?}",
+            sample.name,
+            report.dropped
+        );
+        let restored = whole_packets(Reader::open(file.path()).unwrap());
+        assert!(restored == whole_packets(sample.open()), "{}", sample.name);
+    }
+}
+
+#[test]
+fn datagrams_meet_their_byte_targets() {
+    assert_uplink_within(&setup(Carry::Datagrams), &[("coap", 55), ("bacnet", 61)]);
+}
+
+#[test]
+fn exact_packets_meet_their_byte_targets() {
+    assert_uplink_within(&setup(Carry::Packets), &[("coap", 58), ("bacnet", 66)]);
+}
+
+#[test]
+fn compressed_datagrams_meet_their_byte_targets() {
+    let targets = [("coap", 40), ("bacnet", 20), ("dns", 28)];
+    assert_uplink_within(&compressed(setup(Carry::Datagrams)), &targets);
+}
+
+#[test]
+fn compressing_random_payloads_costs_under_one_percent() {
+    for rate in [2.0, 500.0] {
+        let bytes = |setup| replay_times(poisson(rate, 10_000), &setup).uplink_bytes;
+        let (plain, tried) =
+            (bytes(setup(Carry::Datagrams)), bytes(compressed(setup(Carry::Datagrams))));
+        assert!(tried * 100 < plain * 101, "{tried} against {plain} at {rate} a second");
+    }
+}
+
+#[test]
+fn with_compression_a_lost_frame_loses_only_its_own_packets() {
+    for (seed, name) in (1..).zip(["coap", "bacnet", "dns"]) {
+        let Some(sample) = samples::named(name) else { return };
+        let latency = Duration::from_millis(40);
+        let lossy = Setup { loss: 0.1, seed, latency, ..compressed(setup(Carry::Datagrams)) };
+        let report = replay(&sample, &lossy);
+        assert!(report.packets_in_lost_frames > 0, "{name}");
+        assert_eq!((report.missing, report.damaged), (report.packets_in_lost_frames, 0), "{name}");
+    }
+}
+
+#[test]
+fn repair_hides_two_percent_loss_for_under_a_quarter_more_bytes() {
+    let mut setup = Setup { loss: 0.02, ..with_policy("type: mt, max_wait: 20ms") };
+    let bare = replay_times(poisson(2000.0, 300_000), &setup);
+    setup.classes[0].repair = Some(Repair { data: 10, parity: 2, max_wait: None });
+    let repaired = replay_times(poisson(2000.0, 300_000), &setup);
+
+    assert!(bare.missing * 100 > bare.carried, "{} missing without repair", bare.missing);
+    assert!(repaired.missing * 1000 < repaired.carried, "{} missing", repaired.missing);
+    assert!(repaired.uplink_bytes * 100 < bare.uplink_bytes * 125);
+    assert_eq!(repaired.damaged, 0);
+}
+
+#[test]
+fn every_policy_sends_its_last_packets() {
+    for policy in [
+        "bypass",
+        "type: ms, max_size: 1000",
+        "type: count, packets: 7",
+        "type: slot, interval: 10ms, size: 300, fill: full",
+        "type: slot, interval: 1s, size: 100, availability: 0.5",
+        "type: slot, interval: 10ms, size: 300, pad: true",
+        "type: adaptive, delay_budget: 200ms",
+    ] {
+        let report = replay_times(poisson(100.0, 500), &with_policy(policy));
+        assert_eq!((report.delivered, report.damaged), (500, 0), "{policy}");
+    }
+}
+
+#[test]
+fn the_last_frame_waits_like_any_other() {
+    let times = [0, 500].map(|millis| Time::ZERO + Duration::from_millis(millis));
+    let Report { wait, frames, .. } = replay_times(times, &setup(Carry::Datagrams));
+    assert_eq!((frames, wait.mean, wait.p99, wait.max), (1, 1.75, 2.0, 2.0));
+    assert!((wait.p50 - 1.5).abs() < 0.002);
+}
+
+#[test]
+fn years_of_silence_cost_no_more_than_a_day_of_it() {
+    let after = |days: u64| {
+        let times = [Time::ZERO, Time::ZERO + Duration::from_secs(days * 86_400)];
+        replay_times(times, &setup(Carry::Datagrams)).uplink_bytes
+    };
+    assert_eq!(after(10_000), after(1));
+}
+
+#[test]
+fn padding_is_not_played_through_years_of_silence() {
+    let times = [Time::ZERO, Time::ZERO + Duration::from_secs(1 << 27)];
+    let report = replay_times(times, &with_policy("type: slot, interval: 1s, size: 64, pad: true"));
+    assert_eq!((report.delivered, report.silences_shortened), (2, 1));
+    assert!((100_000..100_010).contains(&report.frames), "{}", report.frames);
+}
+
+#[test]
+fn a_dead_link_ends_the_run_with_every_packet_counted() {
+    let report = replay_times(poisson(100.0, 50), &Setup { loss: 1.0, ..setup(Carry::Datagrams) });
+    assert_eq!((report.missing, report.dropped.get("shutdown")), (50, Some(&50)));
+}
+
+#[test]
+fn the_seed_alone_decides_what_is_lost() {
+    let json = |seed| {
+        let setup = Setup { loss: 0.2, seed, ..setup(Carry::Datagrams) };
+        serde_json::to_string(&replay_times(poisson(100.0, 3000), &setup)).unwrap()
+    };
+    assert_eq!(json(1), json(1));
+    assert_ne!(json(1), json(2));
+}

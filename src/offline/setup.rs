@@ -1,0 +1,117 @@
+//! What a run in virtual time is told.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::Serialize;
+
+use crate::aggregate::{Class, Policy, Slot};
+use crate::engine::{Allow, Content, Datagram, Deliver, Limits, Mtu, PeerSettings, Settings};
+use crate::link::PrivateKey;
+use crate::packet::{MAX_PAYLOAD, Packet, Protocol};
+use crate::traffic::capture::Skip;
+
+/// A gateway's settings, and the link to its hub.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    /// The last matches everything.
+    pub classes: Vec<Class>,
+    pub carry: Carry,
+    pub mtu: Mtu,
+    /// Bits a second.
+    pub rate: Option<u64>,
+    pub keepalive: Option<Duration>,
+    pub limits: Limits,
+    /// Whether frames travel over IPv6.
+    pub ipv6: bool,
+    /// One way.
+    pub latency: Duration,
+    /// The chance, from 0 to 1, that the link loses a message, of any kind and either way.
+    pub loss: f64,
+    pub seed: u64,
+}
+
+impl Setup {
+    pub(super) const HUB: &str = "hub";
+
+    /// One class over a perfect IPv4 link with an MTU of 1280.
+    pub fn new(class: Class, carry: Carry) -> Self {
+        Self {
+            classes: vec![class],
+            carry,
+            mtu: Mtu::Fixed(Mtu::START),
+            rate: None,
+            keepalive: None,
+            limits: Limits::default(),
+            ipv6: false,
+            latency: Duration::ZERO,
+            loss: 0.0,
+            seed: 1,
+        }
+    }
+
+    /// How often the link sends while there is no traffic, if it does.
+    pub fn idle_interval(&self) -> Option<Duration> {
+        let padded = self.classes.iter().filter_map(|class| match class.policy {
+            Policy::Slot(Slot { pad: true, interval, .. }) => Some(interval),
+            _ => None,
+        });
+        padded.chain(self.keepalive).min()
+    }
+
+    /// A gateway that sends everything to `hub_address`, and a hub that lets everything out.
+    pub(super) fn settings(&self, hub_address: SocketAddr) -> (Settings, Settings) {
+        let [gateway_key, hub_key] = [1, 2].map(|byte| PrivateKey::from_random([byte; 32]));
+        let everywhere = vec![IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+        let hub = PeerSettings {
+            endpoints: vec![hub_address],
+            routes: everywhere.clone(),
+            mtu: self.mtu,
+            rate: self.rate,
+            keepalive: self.keepalive,
+            ..PeerSettings::new(Self::HUB, hub_key.public_key())
+        };
+        let gateway = PeerSettings {
+            allow: everywhere.iter().map(|&net| Allow { net, ports: None }).collect(),
+            routes: everywhere,
+            deliver: match self.carry {
+                Carry::Packets => Deliver::Transparent,
+                Carry::Datagrams => Deliver::Socket,
+            },
+            mtu: self.mtu,
+            ..PeerSettings::new("gateway", gateway_key.public_key())
+        };
+        let node = |key, peer| Settings { limits: self.limits, ..Settings::new(key, vec![peer]) };
+        (
+            Settings { classes: self.classes.clone(), ..node(gateway_key, hub) },
+            node(hub_key, gateway),
+        )
+    }
+}
+
+/// The kind of port that a run stands for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Carry {
+    /// Every IP packet, byte for byte, as a `tun` port would
+    #[default]
+    Packets,
+    /// The payloads of whole UDP datagrams, as a `udp` port would
+    Datagrams,
+}
+
+impl Carry {
+    /// What the port makes of a packet.
+    pub fn take<'a>(self, packet: &Packet<'a>) -> Result<Content<'a>, Skip> {
+        match (self, packet.udp_payload()) {
+            (Self::Packets, _) => Ok(Content::Packet(packet.bytes)),
+            (_, Some(payload)) if payload.len() <= MAX_PAYLOAD => {
+                Ok(Content::Datagram(Datagram { flow: packet.flow, dscp: packet.dscp(), payload }))
+            }
+            _ if packet.flow.protocol() != Protocol::UDP => Err(Skip::NotUdp),
+            _ if packet.fragment.is_some() => Err(Skip::Fragment),
+            _ => Err(Skip::Malformed),
+        }
+    }
+}
