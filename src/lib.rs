@@ -3,12 +3,14 @@
 mod aggregate;
 mod cli;
 mod config;
+mod daemon;
 mod engine;
 mod link;
 mod model;
 mod monitor;
 mod offline;
 mod packet;
+mod port;
 mod sys;
 mod time;
 mod traffic;

@@ -1,6 +1,8 @@
 //! Arguments and printing, a file a command.
 
 mod check;
+mod demo;
+mod run;
 mod generate;
 mod init;
 mod keys;
@@ -27,6 +29,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a gateway or a hub. SIGHUP reloads; SIGTERM sends what is waiting, then exits
+    Run(run::Args),
+    /// Show devices, a gateway, a hub and a server at work on loopback, without root or set-up
+    Demo(demo::Args),
     /// Show a running node: peers, lanes, savings, and measured beside predicted
     Status(status::Args),
     /// Run a capture through a gateway and a hub in virtual time
@@ -53,6 +59,8 @@ enum Command {
 impl Command {
     fn run(self) -> Outcome {
         match self {
+            Self::Run(args) => run::run(args),
+            Self::Demo(args) => demo::run(args),
             Self::Status(args) => status::run(args),
             Self::Replay(args) => replay::run(args),
             Self::Check(args) => check::run(args),

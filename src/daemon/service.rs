@@ -40,7 +40,7 @@ async fn serve(config: Config, path: &Path) -> Result<(), Error> {
             _ = interrupt.recv() => break,
             _ = hangup.recv() => reload(&mut node, path, &mut changes).await,
             host = node.names.next_change(&node.monitor) => node.moved(&host),
-            Some(()) = async { Some(changes.as_ref()?.next().await) } => {
+            Some(()) = next_change(changes.as_ref()) => {
                 let soon = Instant::now() + SETTLE;
                 steer_at = Some(soon.min(steer_at.unwrap_or(soon)));
             }
@@ -59,6 +59,11 @@ async fn serve(config: Config, path: &Path) -> Result<(), Error> {
     notify(&[NotifyState::Stopping]);
     tracing::info!("stopping");
     Ok(node.stop().await?)
+}
+
+async fn next_change(changes: Option<&Changes>) -> Option<()> {
+    changes?.next().await;
+    Some(())
 }
 
 async fn alarm(at: Option<Instant>) -> Option<()> {

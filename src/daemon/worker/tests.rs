@@ -72,7 +72,9 @@ impl Site {
     /// Each device sends `burst` datagrams, and gets each of them back from the server.
     fn echo(&mut self, burst: usize) {
         for device in &self.devices {
-            (0..burst).for_each(|_| drop(device.send_to(&[7; 100], self.port).unwrap()));
+            for _ in 0..burst {
+                device.send_to(&[7; 100], self.port).unwrap();
+            }
         }
         let (mut awaited, mut buffer) = (burst * DEVICES, [0; 128]);
         let limit = sys::now() + Duration::from_secs(20);
