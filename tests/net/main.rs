@@ -1,0 +1,26 @@
+//! Real daemons, sockets, namespaces and clients, through the public interface alone.
+//!
+//! A test runs on loopback if it can (`site::Local`), and otherwise in four namespaces of its own
+//! (`site::Site`), which needs root. Tests wait for events rather than for time to pass, so a
+//! loaded machine only makes them slower.
+
+mod dns;
+mod frames;
+mod site;
+mod stream;
+mod traffic;
+
+mod capture;
+mod clients;
+mod datagrams;
+mod delivery;
+mod headers;
+mod link;
+mod mtu;
+mod priority;
+mod process;
+mod reload;
+mod scale;
+mod startup;
+mod strangers;
+mod tun;
