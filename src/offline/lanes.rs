@@ -16,10 +16,16 @@ use crate::time::Time;
 pub struct Lanes {
     cap: usize,
     lanes: Vec<Lane>,
-    /// Nanoseconds, to three digits.
-    waits: Histogram<u64>,
-    wait_sum: u128,
-    wait_max: u64,
+    now: Time,
+    waits: Spread,
+    delays: Spread,
+}
+
+/// Any number of times in nanoseconds, kept to three digits.
+struct Spread {
+    histogram: Histogram<u64>,
+    sum: u128,
+    max: u64,
 }
 
 struct Lane {
@@ -29,7 +35,7 @@ struct Lane {
     open: Vec<Time>,
 }
 
-/// Seconds from arrival until the frame closed, over every packet that was sent.
+/// Seconds, over every packet that was sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct Wait {
     pub mean: f64,
@@ -51,6 +57,10 @@ pub struct LaneReport {
 }
 
 impl Observer for Lanes {
+    fn tick(&mut self, now: Time) {
+        self.now = now;
+    }
+
     fn sample(&mut self, sample: Sample) {
         let (Sample::Packet { lane: id, .. }
         | Sample::Dropped { lane: id, .. }
@@ -65,10 +75,9 @@ impl Observer for Lanes {
             Sample::Packet { arrival, .. } => lane.open.push(arrival),
             Sample::Dropped { .. } => {}
             Sample::Frame { closed, .. } => {
-                for wait in lane.open.drain(..).map(|arrival| closed.nanos_since(arrival)) {
-                    self.waits.saturating_record(wait);
-                    self.wait_sum += u128::from(wait);
-                    self.wait_max = self.wait_max.max(wait);
+                for arrival in lane.open.drain(..) {
+                    self.waits.record(closed.nanos_since(arrival));
+                    self.delays.record(self.now.nanos_since(arrival));
                 }
             }
         }
@@ -78,19 +87,18 @@ impl Observer for Lanes {
 impl Lanes {
     /// Predictions will rest on the latest `cap` packets of each lane.
     pub fn new(cap: usize) -> Self {
-        let waits = Histogram::new_with_max(u64::MAX, 3).expect("three digits are supported");
-        Self { cap, lanes: Vec::new(), waits, wait_sum: 0, wait_max: 0 }
+        let [waits, delays] = [Spread::new(), Spread::new()];
+        Self { cap, lanes: Vec::new(), now: Time::ZERO, waits, delays }
     }
 
+    /// From arrival until the frame closed.
     pub fn wait(&self) -> Wait {
-        let seconds = |nanos: u64| nanos as f64 / 1e9;
-        let quantile = |share| seconds(self.waits.value_at_quantile(share).min(self.wait_max));
-        Wait {
-            mean: self.wait_sum as f64 / 1e9 / self.waits.len().max(1) as f64,
-            p50: quantile(0.5),
-            p99: quantile(0.99),
-            max: seconds(self.wait_max),
-        }
+        self.waits.summary()
+    }
+
+    /// From arrival until the frame left, which is later while the link is busy or down.
+    pub fn delay(&self) -> Wait {
+        self.delays.summary()
     }
 
     /// The samples of a lane that has had any.
@@ -122,5 +130,29 @@ impl Lanes {
             })
         });
         lanes.collect()
+    }
+}
+
+impl Spread {
+    fn new() -> Self {
+        let histogram = Histogram::new_with_max(u64::MAX, 3).expect("three digits are supported");
+        Self { histogram, sum: 0, max: 0 }
+    }
+
+    fn record(&mut self, nanos: u64) {
+        self.histogram.saturating_record(nanos);
+        self.sum += u128::from(nanos);
+        self.max = self.max.max(nanos);
+    }
+
+    fn summary(&self) -> Wait {
+        let seconds = |nanos: u64| nanos as f64 / 1e9;
+        let quantile = |share| seconds(self.histogram.value_at_quantile(share).min(self.max));
+        Wait {
+            mean: self.sum as f64 / 1e9 / self.histogram.len().max(1) as f64,
+            p50: quantile(0.5),
+            p99: quantile(0.99),
+            max: seconds(self.max),
+        }
     }
 }

@@ -23,6 +23,9 @@ const AFTERMATH: Duration = Duration::from_secs(31);
 
 /// Watches a [`Pair`]. `()` watches nothing.
 pub trait Observer {
+    /// The time of the samples that follow.
+    fn tick(&mut self, _now: Time) {}
+
     /// An event in one of the gateway's lanes.
     fn sample(&mut self, _sample: Sample) {}
 
@@ -151,7 +154,8 @@ impl<O: Observer> Pair<O> {
     pub fn finish(mut self) -> Finished<O> {
         let patience = self.setup.classes.iter().map(|class| match class.policy {
             Policy::Slot(slot) => {
-                let next_free = slot.interval.mul_f64(5.0 / slot.availability - 4.0);
+                // By then a slot has been free, but for a chance of one in 500 million.
+                let next_free = slot.interval.mul_f64(20.0 / slot.availability - 19.0);
                 slot.max_wait.map_or(next_free, |wait| wait.max(next_free))
             }
             policy => policy.max_wait().unwrap_or_default(),
@@ -178,10 +182,13 @@ impl<O: Observer> Pair<O> {
 
     /// Runs until the lanes are empty, or nothing has left them for `patience`.
     fn drain(&mut self, patience: Duration) {
-        let (mut queued, mut end) = (self.gateway.engine.queued(), self.now + patience);
-        while queued > 0 && self.step(end) {
-            if self.gateway.engine.queued() < queued {
-                (queued, end) = (self.gateway.engine.queued(), self.now + patience);
+        // In bytes, since one packet may take many frames.
+        let lanes = self.gateway_stats().peers.remove(0).lanes;
+        let sent = || lanes.iter().map(|lane| lane.record_bytes.get()).sum::<u64>();
+        let (mut before, mut end) = (sent(), self.now + patience);
+        while self.gateway.engine.queued() > 0 && self.step(end) {
+            if sent() > before {
+                (before, end) = (sent(), self.now + patience);
             }
         }
     }
@@ -249,6 +256,7 @@ impl<O: Observer> Pair<O> {
     }
 
     fn take_samples(&mut self) {
+        self.observer.tick(self.now);
         while let Ok(sample) = self.samples.pop() {
             self.observer.sample(sample);
         }

@@ -10,8 +10,6 @@ pub fn render(report: &Report) -> String {
     if report.carried == 0 {
         return format!("The capture holds nothing to carry.\n\n{read}");
     }
-    let Wait { mean, p50, p99, max } = report.wait;
-    let [mean, p50, p99, max] = [mean, p50, p99, max].map(seconds);
     let share = |bytes| percent(bytes as f64 / report.native_bytes as f64);
     let bytes = |bytes| format!("{} bytes ({})", count(bytes), share(bytes));
     let mut books = vec![
@@ -36,8 +34,11 @@ pub fn render(report: &Report) -> String {
             },
         ),
         format!("Return     {}", bytes(report.return_bytes)),
-        format!("Wait       mean {mean}, median {p50}, p99 {p99}, longest {max}"),
+        format!("Wait       {}", spread(report.wait)),
     ];
+    if report.delay != report.wait {
+        books.push(format!("Delay      {}, with the queue for the link", spread(report.delay)));
+    }
     if report.messages_lost > 0 {
         let [lost, sent] = [report.messages_lost, report.uplink_messages].map(count);
         let repaired = count(report.frames_repaired);
@@ -70,6 +71,11 @@ fn verdict(report: &Report) -> String {
     }
 }
 
+fn spread(Wait { mean, p50, p99, max }: Wait) -> String {
+    let [mean, p50, p99, max] = [mean, p50, p99, max].map(seconds);
+    format!("mean {mean}, median {p50}, p99 {p99}, longest {max}")
+}
+
 fn skipped(report: &Report) -> String {
     let reasons =
         report.skipped.iter().map(|(skip, &n)| format!("{} {}", count(n), skip.description()));
@@ -85,8 +91,8 @@ fn missing(report: &Report) -> String {
     let reasons =
         [(&"lost", &lost)].into_iter().filter(|(_, lost)| **lost > 0).chain(&report.dropped);
     let reasons: Vec<_> = reasons.map(|(reason, &n)| format!("{reason} {}", count(n))).collect();
-    let share = percent(report.missing as f64 / report.carried as f64);
-    format!(", {} missing ({share}): {}", count(report.missing), reasons.join(", "))
+    let share = number(100.0 * report.missing as f64 / report.carried as f64);
+    format!(", {} missing ({share} %): {}", count(report.missing), reasons.join(", "))
 }
 
 fn class(LaneReport { class, packets, observed, forecast, .. }: &LaneReport) -> String {

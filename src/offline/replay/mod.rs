@@ -100,6 +100,7 @@ impl Replay {
             payload_bytes,
             duration: self.last.1.since(Time::ZERO).as_secs_f64(),
             wait: lanes.wait(),
+            delay: lanes.delay(),
             ..self.report
         };
         report.count_link(finished.totals, &finished.gateway, &finished.hub);
@@ -109,6 +110,10 @@ impl Replay {
 }
 
 impl Observer for Inspector {
+    fn tick(&mut self, now: Time) {
+        self.lanes.tick(now);
+    }
+
     fn sample(&mut self, sample: Sample) {
         self.lanes.sample(sample);
     }

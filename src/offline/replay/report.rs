@@ -44,6 +44,7 @@ pub struct Report {
     pub return_bytes: u64,
 
     pub wait: Wait,
+    pub delay: Wait,
     /// Of the class with the most packets.
     pub observed: Value,
     pub predicted: Map<String, Value>,

@@ -206,6 +206,21 @@ fn the_last_frame_waits_like_any_other() {
 }
 
 #[test]
+fn a_slow_link_shows_in_the_delay_and_not_in_the_wait() {
+    let slow = Setup { rate: Some(8000), ..with_policy("type: mt, max_wait: 10ms") };
+    let Report { wait, delay, uplink_bytes, .. } = replay_times(poisson(10_000.0, 2000), &slow);
+    assert!(wait.max <= 0.01, "{wait:?}");
+    assert!((delay.max - uplink_bytes as f64 / 1000.0).abs() < 2.0, "{delay:?} {uplink_bytes}");
+}
+
+#[test]
+fn the_last_packet_takes_as_many_slots_as_it_needs() {
+    let report = replay_times([Time::ZERO], &with_policy("type: slot, interval: 1s, size: 16"));
+    assert_eq!(report.classes[0].frames.keys().collect::<Vec<_>>(), [&"slot"]);
+    assert!(report.delay.max >= 2.0, "{:?}", report.delay);
+}
+
+#[test]
 fn years_of_silence_cost_no_more_than_a_day_of_it() {
     let after = |days: u64| {
         let times = [Time::ZERO, Time::ZERO + Duration::from_secs(days * 86_400)];
