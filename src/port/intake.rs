@@ -6,7 +6,7 @@ use super::udp::Locals;
 use crate::engine::stats::DropReason;
 use crate::engine::{Checksum, Datagram, Engine, Inlet, PeerId};
 use crate::monitor::PortStats;
-use crate::packet::MAX_PAYLOAD;
+use crate::packet::udp_overhead;
 use crate::sys::Inbox;
 use crate::time::Time;
 
@@ -85,10 +85,6 @@ impl Feed<'_> {
         inlet: Inlet,
         datagram: Datagram,
     ) {
-        // IPv6 allows 20 bytes more.
-        if datagram.payload.len() > MAX_PAYLOAD {
-            return self.drop(port, DropReason::TooLarge, 1);
-        }
         self.engine.send_datagram(arrival, peer, inlet, datagram);
         self.count(port, datagram.payload.len());
     }
@@ -104,7 +100,7 @@ impl Feed<'_> {
     ) {
         if self.engine.send_packet(arrival, inlet, packet, checksum) {
             // The headers of most packets stay off the link.
-            self.count(port, packet.len().saturating_sub(crate::packet::udp_overhead(false)));
+            self.count(port, packet.len().saturating_sub(udp_overhead(false)));
         }
     }
 

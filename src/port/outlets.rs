@@ -189,7 +189,9 @@ impl Outlets {
         self.books.delivered(*peer, sent.packets);
         if let Some((envelope, error)) = sent.error {
             self.books.fail(envelope.to, &error, sent.failed);
-            if let Target::Flow(_, listener) = target {
+            if let Target::Flow(_, listener) = target
+                && matches!(error.raw_os_error(), Some(libc::ENETUNREACH | libc::EINVAL))
+            {
                 self.sockets.close_if_stranded(listener);
             }
         }

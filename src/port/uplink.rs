@@ -10,7 +10,7 @@ use socket2::SockFilter;
 use super::batch::Batch;
 use super::overflow::Overflow;
 use super::throttle::Throttle;
-use super::{Listener, Refusal};
+use super::{Left, Listener, Refusal};
 use crate::config::SocketLimits;
 use crate::engine::stats::Rejection;
 use crate::engine::{Delivery, Engine, Path, Shard};
@@ -70,8 +70,8 @@ impl Uplink {
         engine: &mut Engine,
         inbox: &mut Inbox,
         mut deliver: impl FnMut(Delivery),
-    ) {
-        let (_, dropped) = self.listener.read(inbox, &mut self.overflow, |clocks, received| {
+    ) -> Left {
+        let (left, dropped) = self.listener.read(inbox, &mut self.overflow, |clocks, received| {
             let path = Path { remote: received.from, local: received.local };
             match received.segment {
                 None | Some(0) => engine.receive(clocks.now, path, received.payload, &mut deliver),
@@ -83,6 +83,7 @@ impl Uplink {
             }
         });
         engine.node_stats().rejected(Rejection::Kernel).add(dropped);
+        left
     }
 
     /// Sends all that is due, unless the socket pushes back.

@@ -63,8 +63,6 @@ pub fn run(
         };
         let monitor = gateway.monitor.clone();
         gateway.stop().await?;
-        // The gateway's last frames are in the hub's socket by now.
-        hub.workers_answer().await;
         hub.stop().await?;
         stop_server.store(true, Ordering::Relaxed);
         let arrived = server.await.map_err(std::io::Error::from)??;

@@ -9,6 +9,7 @@
 //!
 //! Only orders take a lock or allocate.
 
+mod lookout;
 mod nap;
 mod orders;
 mod plan;
@@ -20,11 +21,12 @@ use std::io;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use crate::engine::Engine;
+use crate::engine::{Delivery, Engine};
 use crate::monitor::Tap;
 use crate::port::{Desk, Left, Outlets, Uplink};
 use crate::sys;
 use crate::time::Time;
+use lookout::Lookout;
 use nap::Naps;
 use orders::Orders;
 pub use orders::{Assignment, Handle, Kit, Order, Plan, Share};
@@ -32,6 +34,8 @@ use watch::{Ready, Source, Watch};
 
 /// How long a stopping worker goes on sending what is waiting.
 pub const FLUSH_LIMIT: Duration = Duration::from_secs(3);
+/// Enough to empty a full buffer, and an end even if packets keep coming.
+const MOST_READS: usize = 64;
 
 struct Worker {
     engine: Engine,
@@ -41,6 +45,7 @@ struct Worker {
     watch: Watch,
     ready: Ready,
     naps: Naps,
+    lookout: Lookout,
     orders: Orders,
     tap: Tap,
     /// When the latest turn began, and whether it left packets at a port.
@@ -62,6 +67,7 @@ impl Worker {
             desk: Desk::new(),
             watch: Watch::new(&uplink, &orders.bell)?,
             ready: Ready::new(),
+            lookout: Lookout::default(),
             woke: sys::now(),
             behind: false,
             engine,
@@ -104,13 +110,16 @@ impl Worker {
         let flow = if ordered { self.obey()? } else { ControlFlow::Continue(()) };
         self.uplink.transmit(&mut self.engine);
         self.tap.nudge(self.engine.sample_backlog());
+        self.lookout.look(self.woke);
         Ok(flow)
     }
 
-    fn receive(&mut self) {
+    fn receive(&mut self) -> Left {
         let Self { engine, uplink, outlets, desk, .. } = self;
-        uplink.receive(engine, &mut desk.inbox, |delivery| outlets.deliver(&desk.locals, delivery));
+        let deliver = |delivery: Delivery| outlets.deliver(&desk.locals, delivery);
+        let left = uplink.receive(engine, &mut desk.inbox, deliver);
         outlets.flush();
+        left
     }
 
     fn read_ports(&mut self, previous_turn: Time, unwatched_since: Time) {
@@ -152,8 +161,6 @@ impl Worker {
 
     /// Takes in what the ports hold, and stops watching them.
     fn leave_ports(&mut self) {
-        /// Enough for full buffers, and an end even if packets keep coming.
-        const MOST_READS: usize = 32;
         let mut intake = self.desk.intake(&mut self.engine, &mut self.uplink, self.woke);
         for port in self.outlets.ports.iter_mut().flatten() {
             (0..MOST_READS).find(|_| port.read(&mut intake) != Left::More);
@@ -164,6 +171,7 @@ impl Worker {
     }
 
     fn finish(mut self) -> io::Result<()> {
+        (0..MOST_READS).find(|_| self.receive() != Left::More);
         self.leave_ports();
         let now = sys::now();
         self.engine.flush(now);

@@ -15,7 +15,9 @@ impl Worker {
             self.engine.reconfigure(sys::now(), settings);
             self.tap.publish(self.engine.stats());
         }
-        self.outlets.set_peers(&self.engine.stats(), plan.limits, plan.descriptors);
+        let stats = self.engine.stats();
+        self.lookout.set_peers(&stats);
+        self.outlets.set_peers(&stats, plan.limits, plan.descriptors);
         let ports = plan.ports.into_iter().filter_map(|port| self.take_up(port)).collect();
         self.outlets.set_ports(ports, plan.raw);
         self.watch_ports(plan.limits.receive_buffer)

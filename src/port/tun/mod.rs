@@ -56,10 +56,8 @@ impl Tun {
                 tracing::warn!("{} was deleted: making it again", share.device.name);
                 *share = Share::open(&share.device.name, self.buffer)?;
             }
+            // A device that is down takes no routes. Its coming up is a change like any other.
             if interfaces.iter().any(|it| it.index == share.device.index && !it.is_up()) {
-                // Going down has cost it these. They are given again when it comes up.
-                share.addresses.retain(|address| address.addr().is_ipv4());
-                share.routes.clear();
                 continue;
             }
             // Only the first device gets an address's subnet; the others just send from it.
@@ -92,26 +90,22 @@ impl Share {
             device.set_mtu(mtu)?;
             self.mtu = mtu;
         }
-        if self.addresses != *addresses {
-            // An IPv6 address cannot be there with two prefix lengths, so the old ones go first.
-            let kept = &self.addresses & addresses;
-            for wanted in [&kept, addresses] {
-                converge(&mut self.addresses, wanted, |change, net| device.address(change, net))?;
-            }
-            // A device that loses its last IPv4 address loses its routes with it.
-            self.routes.iter().try_for_each(|&net| device.route(Change::Add, net))?;
+        // An IPv6 address cannot be there with two prefix lengths, so the old ones go first.
+        for wanted in [&(&self.addresses & addresses), addresses] {
+            converge(&mut self.addresses, wanted, |change, net| device.address(change, net))?;
         }
         converge(&mut self.routes, routes, |change, net| device.route(change, net))
     }
 }
 
-/// Adds before it removes, so that no packet finds neither the old route nor the new.
+/// Adds before it removes, so that no packet finds neither the old route nor the new. It also
+/// adds what should be there already, which a device loses by going down for a moment.
 fn converge(
     have: &mut BTreeSet<IpNet>,
     wanted: &BTreeSet<IpNet>,
     apply: impl Fn(Change, IpNet) -> Result<(), Refusal>,
 ) -> Result<(), Refusal> {
-    for net in wanted - have {
+    for &net in wanted {
         apply(Change::Add, net)?;
         have.insert(net);
     }
