@@ -2,7 +2,6 @@
 
 mod check;
 mod demo;
-mod run;
 mod generate;
 mod init;
 mod keys;
@@ -11,6 +10,7 @@ mod model;
 mod output;
 mod progress;
 mod replay;
+mod run;
 mod status;
 
 use std::process::ExitCode;

@@ -16,6 +16,8 @@ mod send;
 mod settings;
 mod shared;
 pub mod stats;
+#[cfg(test)]
+mod tests;
 mod timers;
 
 use std::collections::{HashMap, VecDeque};
@@ -144,7 +146,7 @@ impl Engine {
 
     /// How many packets wait in lanes.
     pub fn queued(&self) -> u64 {
-        self.peers.iter().map(Peer::queued).sum()
+        self.shared.queued
     }
 
     /// Counts all that still waits as dropped.

@@ -19,6 +19,8 @@ pub struct Shared {
     pub lanes_made: u32,
     /// When the uplink's socket last stopped pushing back.
     pub resumed: Time,
+    /// The packets in all lanes.
+    pub queued: u64,
     pub crowded: bool,
     pub codec: Codec,
     pub coder: Coder,
@@ -43,6 +45,7 @@ impl Shared {
             samples: None,
             lanes_made: 0,
             resumed: Time::ZERO,
+            queued: 0,
             crowded: false,
             codec: Codec::default(),
             coder: Coder::default(),

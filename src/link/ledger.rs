@@ -38,6 +38,8 @@ pub struct Receipt {
     pub asked: u64,
     report: Report,
     sizes: [u16; RECENT],
+    /// The sequence number and size of the largest earlier frame that asked in vain.
+    unanswered: Option<(u64, u16)>,
     /// Since the last receipt.
     pub lost_frames: u32,
     pub lost_packets: u32,
@@ -48,10 +50,13 @@ impl Receipt {
         self.asked.checked_sub(sequence).is_some_and(|back| self.report.confirms(back))
     }
 
-    /// The last few frames up to the one that asked: sequence number, size and whether it came.
+    /// The frames whose sizes are remembered, in order: sequence number, size and whether it came.
     pub(super) fn recent(&self) -> impl Iterator<Item = (u64, u16, bool)> + Clone {
         let sequences = self.asked + 1 - RECENT as u64..=self.asked;
-        sequences.map(|n| (n, self.sizes[n as usize % RECENT], self.confirms(n)))
+        let older = self.unanswered.filter(|(n, _)| !sequences.contains(n));
+        let frames =
+            older.into_iter().chain(sequences.map(|n| (n, self.sizes[n as usize % RECENT])));
+        frames.map(|(n, size)| (n, size, self.confirms(n)))
     }
 }
 
@@ -118,7 +123,8 @@ impl Ledger {
         self.unasked_bytes += size;
         if asks {
             if self.asks.len() == ASKS_KEPT {
-                self.asks.pop_front();
+                // The oldest stays, or a long round trip could never be measured.
+                self.asks.remove(1);
             }
             let (packets, sizes) = (self.packets, self.sizes);
             self.asks.push_back(Ask { sequence, at: now, packets, sizes });
@@ -130,8 +136,11 @@ impl Ledger {
     /// Reads a report. It says nothing new if its ask is forgotten or was overtaken.
     pub fn settle(&mut self, now: Time, next_sequence: u64, report: Report) -> Option<Receipt> {
         let asked = widen(report.asked, next_sequence);
-        let at = self.asks.iter().position(|ask| ask.sequence == asked);
-        let ask = at.and_then(|at| self.asks.drain(..=at).next_back());
+        let overtaken = self.asks.partition_point(|ask| ask.sequence < asked);
+        let own_size = |ask: Ask| (ask.sequence, ask.sizes[ask.sequence as usize % RECENT]);
+        let unanswered = self.asks.drain(..overtaken).map(own_size).max_by_key(|&(_, size)| size);
+        let found = self.asks.front().is_some_and(|ask| ask.sequence == asked);
+        let ask = found.then(|| self.asks.pop_front()).flatten();
         self.silence = self.asks.front().map(|next| (next.at, 0));
         let ask = ask?;
         self.measured(now.nanos_since(ask.at));
@@ -140,7 +149,7 @@ impl Ledger {
         self.missing_packets = self.missing_packets.wrapping_add(lost_packets);
         self.missing_frames = self.missing_frames.wrapping_add(lost_frames);
         self.settled = ask.packets;
-        Some(Receipt { asked, report, sizes: ask.sizes, lost_frames, lost_packets })
+        Some(Receipt { asked, report, sizes: ask.sizes, unanswered, lost_frames, lost_packets })
     }
 
     pub fn measured(&mut self, sample: u64) {
@@ -179,4 +188,11 @@ impl Ledger {
 /// By how much one wrapping count is ahead of another, if it is.
 fn excess(count: u32, over: u32) -> u32 {
     (count.wrapping_sub(over) as i32).max(0) as u32
+}
+
+#[cfg(test)]
+impl Ledger {
+    pub fn starting(packets: u32) -> Self {
+        Self { packets, settled: packets, ..Self::default() }
+    }
 }

@@ -194,7 +194,7 @@ impl PathMtu {
                 self.strikes = Some((least.min(size), count + 1));
             }
         }
-        self.watchful = receipt.lost_frames > 0 || self.strikes.is_some();
+        self.watchful |= receipt.lost_frames > 0 || self.strikes.is_some();
         if let Some((size, _)) = self.strikes.take_if(|(_, count)| *count >= STRIKES) {
             let safe = if size > Mtu::START { Mtu::START } else { self.floor };
             let known = if largest_passed < size { largest_passed } else { 0 };

@@ -90,6 +90,7 @@ impl Peer {
         let frame = Sample::Frame { lane: id, closed: close.at, size, trigger };
         shared.sample(packed.count + 1, packets.chain([frame]));
 
+        shared.queued -= packed.count as u64;
         lane.take(packed.count, packed.count_bytes, packed.split);
         show_queue(stats, lane.queue());
     }
@@ -98,7 +99,7 @@ impl Peer {
     pub(super) fn show_link(&self) {
         let (stats, up) = (&self.stats, self.link.up_since().is_some());
         stats.up.set(up.into());
-        stats.stalled.set((!up && (self.queued() > 0 || self.settings.keepalive.is_some())).into());
+        stats.stalled.set((!up && (self.needs_link() || self.settings.keepalive.is_some())).into());
         stats.round_trip.set(self.link.round_trip().unwrap_or(0));
         stats.path_mtu.set(self.link.path_mtu().into());
         stats.frame_overhead.set(self.link.overhead() as u64);

@@ -100,7 +100,7 @@ impl Peer {
         let lane = &mut self.lanes[class];
         lane.push(entry, write);
         self.flows.hold(entry.flow);
-        self.fresh_packets = true;
+        (self.fresh_packets, shared.queued) = (true, shared.queued + 1);
         shared.crowded |= lane.is_half_full();
         show_queue(&self.outlets[class].stats, lane.queue());
     }
@@ -128,6 +128,7 @@ impl Peer {
     ) -> bool {
         let Some(oldest) = self.lanes[class].drop_oldest() else { return false };
         self.flows.release(oldest.flow);
+        shared.queued -= 1;
         self.count_drop(shared, class, oldest, reason);
         show_queue(&self.outlets[class].stats, self.lanes[class].queue());
         true
@@ -154,6 +155,7 @@ impl Peer {
             let class = flow.state.classes.pick(&shared.classes, size);
             self.push(shared, class, entry, |out| out.extend_from_slice(record));
             self.flows.release(entry.flow);
+            shared.queued -= 1;
         }
     }
 }

@@ -166,8 +166,8 @@ impl Peer {
         self.outlets.iter_mut().for_each(|outlet| outlet.group.close(now));
     }
 
-    pub fn queued(&self) -> u64 {
-        self.lanes.iter().map(|lane| lane.queue().entries().len() as u64).sum()
+    fn needs_link(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.pads() || !lane.queue().entries().is_empty())
     }
 
     /// Drops every packet and fragment that waits.

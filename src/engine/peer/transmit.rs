@@ -25,8 +25,7 @@ impl Peer {
         if std::mem::take(&mut self.fresh_packets) {
             self.link.nudge(now);
         }
-        let needed =
-            self.lanes.iter().any(|lane| lane.pads() || !lane.queue().entries().is_empty());
+        let needed = self.needs_link();
         if let Some(message) = self.link.control(now, &mut shared.local, needed, buffer) {
             return Ok(self.control(now, message));
         }

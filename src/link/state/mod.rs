@@ -247,3 +247,12 @@ impl Link {
         self.dialer.aim(self.remote(), 0);
     }
 }
+
+#[cfg(test)]
+impl Link {
+    /// Moves an unused link's counters to where a test can see them wrap.
+    pub fn start_at(&mut self, sequence: u64, packets: u32) {
+        self.next_sequence = sequence;
+        self.ledger = Ledger::starting(packets);
+    }
+}

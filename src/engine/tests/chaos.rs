@@ -1,0 +1,147 @@
+//! Every fault at once. `SHEAF_SEEDS=0..100000` chooses the seeds.
+
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use rand_chacha::ChaCha8Rng;
+
+use super::packets::udp;
+use super::*;
+
+const GATEWAYS: usize = 3;
+/// This gateway captures packets and is delivered transparently. The others carry datagrams.
+const CAPTURING: usize = 2;
+
+fn random_class(rng: &mut ChaCha8Rng, port: Option<u16>) -> Class {
+    let (wait, size) = (ms(rng.random_range(1..200)), rng.random_range(100..1300));
+    let fill = if rng.random() { Fill::Full } else { Fill::Any };
+    let policies = [
+        Policy::Bypass,
+        Policy::max_wait_of(wait),
+        Policy::Threshold(Thresholds {
+            max_wait: Some(wait),
+            max_size: Some(size),
+            max_packets: Some(5),
+        }),
+        Policy::Slot(Slot {
+            interval: ms(20),
+            size,
+            fill,
+            availability: 0.8,
+            max_wait: Some(wait),
+            pad: false,
+        }),
+        Policy::Adaptive { delay_budget: wait },
+    ];
+    let policy = *policies.choose(rng).unwrap();
+    let repair =
+        Repair { data: rng.random_range(1..6), parity: rng.random_range(1..3), max_wait: None };
+    Class {
+        priority: rng.random_range(0..2),
+        buffer: rng.random_range(8_000..40_000),
+        max_age: rng.random_bool(0.2).then_some(secs(5)),
+        compress: rng.random(),
+        repair: rng.random_bool(0.25).then_some(repair),
+        ..port.map_or_else(|| with_policy(policy), |port| for_port(port, policy))
+    }
+}
+
+fn randomise(rng: &mut ChaCha8Rng, settings: &mut Settings) {
+    let ports = [Some(rng.random_range(0..3)), None];
+    settings.classes =
+        ports[rng.random_range(0..2)..].iter().map(|&p| random_class(rng, p)).collect();
+    settings.limits.rekey_after = secs(rng.random_range(5..60));
+    settings.offer_aes = rng.random();
+    for peer in &mut settings.peers {
+        peer.rate = rng.random_bool(0.3).then_some(2_000_000);
+        peer.keepalive = rng.random_bool(0.1).then_some(secs(10));
+    }
+}
+
+fn send(net: &mut Net, gateway: usize, port: u16, size: usize, reply: bool) {
+    let (payload, flow) = (net.payload(size), flow(gateway, port));
+    let (from, to, flow) =
+        if reply { (HUB, gateway, flow.reversed()) } else { (gateway, HUB, flow) };
+    match gateway {
+        CAPTURING => net.packet(from, to, &udp(flow, &payload)),
+        _ => net.datagram(from, to, flow, &payload),
+    }
+}
+
+fn fault(net: &mut Net) {
+    let (gateway, node) = (net.rng.random_range(1..=GATEWAYS), net.rng.random_range(0..=GATEWAYS));
+    let (rng, wire) = (&mut net.rng, &mut net.nodes[gateway].wire);
+    match rng.random_range(0..10) {
+        0 => wire.loss = rng.random_range(0.0..0.4),
+        1 => wire.jitter = ms(*[10, 100, 3000].choose(rng).unwrap()),
+        2 => wire.duplication = rng.random_range(0.0..0.5),
+        3 => wire.cut = rng.random(),
+        4 => wire.mtu = rng.random_range(576..1500),
+        5 => *wire = Wire::GOOD,
+        6 => net.nodes[gateway].address.set_port(rng.random()),
+        7 => net.restart(node),
+        8 => {
+            let mut settings = net.nodes[node].settings.clone();
+            randomise(rng, &mut settings);
+            net.reload(node, |old| *old = settings);
+        }
+        _ => {
+            let pause = ms(rng.random_range(0..8000));
+            net.run(pause);
+        }
+    }
+}
+
+fn simulate(seed: u64) {
+    let mut net = Net::new(GATEWAYS, seed, |node, settings| {
+        settings.limits.flows = if seed.is_multiple_of(3) { 5 } else { 100 };
+        if node == HUB {
+            settings.peers[CAPTURING - 1].deliver = Deliver::Transparent;
+        }
+    });
+    for node in 0..=GATEWAYS {
+        let mut settings = net.nodes[node].settings.clone();
+        randomise(&mut net.rng, &mut settings);
+        net.reload(node, |old| *old = settings);
+    }
+    for _ in 0..150 {
+        if net.rng.random_bool(0.15) {
+            fault(&mut net);
+        }
+        let (gateway, reply) = (net.rng.random_range(1..=GATEWAYS), net.rng.random_bool(0.3));
+        for _ in 0..net.rng.random_range(1..6) {
+            let largest = *[100, 100, 100, 600, 3000].choose(&mut net.rng).unwrap();
+            let (port, size) = (net.rng.random_range(0..8), net.rng.random_range(0..largest));
+            send(&mut net, gateway, port, size, reply);
+        }
+        let pause = ms(net.rng.random_range(1..150));
+        net.run(pause);
+        net.check_books();
+    }
+
+    // Once faults stop, a gateway's next packets bring its link back. From then on nothing is lost.
+    net.nodes.iter_mut().for_each(|node| node.wire = Wire::GOOD);
+    net.run(secs(4));
+    for (round, reply) in [false, false, true, false, true].into_iter().enumerate() {
+        net.clear_logs();
+        (1..=GATEWAYS).for_each(|gateway| send(&mut net, gateway, 1, 2000, reply));
+        net.run(secs(if round < 3 { 4 } else { 1 }));
+        let recovered = round < 3 || net.got.len() == GATEWAYS;
+        assert!(
+            recovered,
+            "round {round} gave {:?} after {}",
+            net.got.iter().map(|got| got.node).collect::<Vec<_>>(),
+            net.account()
+        );
+    }
+    assert!(net.nodes.iter().all(|node| node.engine.queued() == 0));
+}
+
+#[test]
+fn under_every_fault_nothing_is_misdelivered_the_books_balance_and_all_recovers() {
+    let seeds = std::env::var("SHEAF_SEEDS").unwrap_or_else(|_| "0..300".to_owned());
+    let (first, end) = seeds.split_once("..").expect("SHEAF_SEEDS is like 0..1000");
+    let seeds = first.parse().unwrap()..end.parse().unwrap();
+    let failed: Vec<u64> =
+        seeds.filter(|&seed| std::panic::catch_unwind(|| simulate(seed)).is_err()).collect();
+    assert!(failed.is_empty(), "seeds {failed:?}");
+}

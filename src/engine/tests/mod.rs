@@ -1,0 +1,47 @@
+//! Engines on a virtual clock, joined by wires that misbehave on request.
+
+mod admission;
+mod chaos;
+mod compression;
+mod healing;
+mod net;
+mod packets;
+mod path_mtu;
+mod policies;
+mod properties;
+mod reload;
+mod repair;
+mod scheduling;
+mod strangers;
+
+use std::time::Duration;
+
+use net::*;
+
+use super::stats::{DropReason, Rejection};
+use super::*;
+use crate::aggregate::{Fill, Policy, Repair, Slot, Thresholds, Trigger};
+use crate::packet::FlowKey;
+
+const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+const fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+fn mt(millis: u64) -> Class {
+    Class::new(Class::DEFAULT_NAME, Policy::max_wait_of(ms(millis)))
+}
+
+fn with_policy(policy: Policy) -> Class {
+    Class::new(Class::DEFAULT_NAME, policy)
+}
+
+/// A class for the flows from one device port.
+fn for_port(port: u16, policy: Policy) -> Class {
+    let mut class = Class::new(&format!("port {port}"), policy);
+    class.rule.src_port = vec![port..=port];
+    class
+}

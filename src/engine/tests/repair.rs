@@ -1,0 +1,68 @@
+//! `repair: { data, parity }`.
+
+use rand::RngExt;
+
+use super::*;
+
+fn repaired(data: u8, parity: u8, class: Class) -> Class {
+    Class { repair: Some(Repair { data, parity, max_wait: None }), ..class }
+}
+
+#[test]
+fn ten_and_two_leave_under_a_thousandth_lost_for_under_a_quarter_more_bytes() {
+    let run = |class| {
+        let mut net = Net::pair(class);
+        net.wire().loss = 0.02;
+        for _ in 0..400_000 {
+            let gap = -net.rng.random::<f64>().ln() / 1000.0;
+            net.send(1, 60);
+            net.run(Duration::from_secs_f64(gap));
+        }
+        net.run(secs(5));
+        (400_000 - net.got.len(), net.bytes_from(GATEWAY))
+    };
+    let ((bare_loss, bare_bytes), (loss, bytes)) = (run(mt(50)), run(repaired(10, 2, mt(50))));
+    println!("lost {bare_loss} and {loss}, bytes {bare_bytes} and {bytes}");
+    assert!(bare_loss > 7000 && loss < 400, "{bare_loss} and {loss}");
+    assert!(bytes < bare_bytes + bare_bytes / 4, "{bytes} against {bare_bytes}");
+}
+
+#[test]
+fn any_frames_up_to_the_parity_count_can_be_lost() {
+    for lost in 0..1 << 5 {
+        let mut net = Net::pair(repaired(
+            5,
+            3,
+            Class { compress: lost % 2 == 0, ..with_policy(Policy::Bypass) },
+        ));
+        for frame in 0..5 {
+            net.send(frame, 11 + 250 * usize::from(frame));
+            net.wire().cut[0] = lost >> frame & 1 == 1 && frame < 4;
+            net.run(ms(1));
+        }
+        net.run(ms(10));
+        let missing = u32::count_ones(lost & 15) as usize;
+        assert_eq!(net.got.len(), if missing <= 3 { 5 } else { 5 - missing });
+    }
+}
+
+#[test]
+fn intact_frames_are_delivered_at_once_and_a_partial_group_gets_its_parity_in_time() {
+    let mut net = Net::pair(repaired(10, 2, mt(10)));
+    net.wire().cut[0] = true;
+    net.stream(30, ms(20), ms(20));
+    net.wire().cut[0] = false;
+    net.stream(30, ms(20), ms(40));
+    assert_eq!(net.got.len(), 2);
+    net.run(ms(156));
+    assert_eq!((net.got.len(), net.stats(HUB).frames_repaired.get()), (3, 1));
+}
+
+#[test]
+fn one_data_frame_means_repetition_and_the_copies_are_not_delivered() {
+    let mut net = Net::pair(repaired(1, 2, with_policy(Policy::Bypass)));
+    *net.wire() = Wire { loss: 0.2, jitter: ms(3), ..Wire::GOOD };
+    let sent = net.stream(30, ms(10), secs(20));
+    net.run(ms(20));
+    assert!((sent - 30..sent).contains(&net.got.len()), "{}", net.got.len());
+}
