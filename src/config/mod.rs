@@ -7,6 +7,7 @@ pub mod address;
 mod advice;
 mod class;
 pub mod document;
+mod embed;
 mod key;
 mod limits;
 mod node;
@@ -26,6 +27,7 @@ mod yaml;
 use std::path::Path;
 
 pub use class::parse_repair;
+pub use embed::ConfigError;
 pub use key::{random_key, read_key};
 pub use peer::mtu as parse_mtu;
 pub use policy::{check_slot_size, parse_policy, policy_yaml};

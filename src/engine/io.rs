@@ -9,6 +9,7 @@ pub struct PeerId(pub(crate) u32);
 
 /// Where a packet came in. The engine remembers it for the flow and hands it back with replies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Inlet {
     /// A `udp` port, whose replies are datagrams.
     Udp {

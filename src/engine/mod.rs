@@ -7,6 +7,8 @@
 //! receive ─► open ─► repair ─► decompress ─► rejoin ─► check `allow` ─► restore ─► Delivery
 //! ```
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod io;
 mod peer;
 mod receive;
@@ -147,6 +149,13 @@ impl Engine {
     /// How many packets wait in lanes.
     pub fn queued(&self) -> u64 {
         self.shared.queued
+    }
+
+    /// How many packets this engine has dropped, or learnt were lost, for each reason.
+    pub fn dropped(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        DropReason::ALL
+            .iter()
+            .map(|&reason| (reason.name(), self.shared.node.dropped(reason).get()))
     }
 
     /// Counts all that still waits as dropped.

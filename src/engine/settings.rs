@@ -10,7 +10,7 @@ use crate::aggregate::Class;
 use crate::link::{Mtu, PrivateKey, PublicKey};
 use crate::packet::FlowKey;
 
-/// A node's key, peers, classes and limits.
+/// A node's key, peers, classes and limits. [`Settings::from_yaml`] makes them.
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub(crate) key: PrivateKey,

@@ -12,6 +12,7 @@ use zeroize::Zeroizing;
 /// Text that is not a key. It never quotes the text, which may be a mistyped secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("not a key: a key is 44 characters of base64, ending in `=`")]
+#[non_exhaustive]
 pub struct BadKey;
 
 /// A node's secret. It has no `Display`, and `Debug` hides it.
@@ -30,6 +31,7 @@ impl PrivateKey {
         Self(Zeroizing::new(bytes))
     }
 
+    /// What this node's peers know it by.
     pub fn public_key(&self) -> PublicKey {
         let mut curve =
             DefaultResolver.resolve_dh(&DHChoice::Curve25519).expect("X25519 is compiled in");
@@ -38,7 +40,7 @@ impl PrivateKey {
     }
 
     /// The secret as a key file holds it.
-    pub fn reveal(&self) -> Zeroizing<String> {
+    pub(crate) fn reveal(&self) -> Zeroizing<String> {
         Zeroizing::new(STANDARD.encode(self.bytes()))
     }
 
@@ -49,7 +51,7 @@ impl PrivateKey {
 
 impl PublicKey {
     /// A byte that both ends of a link derive alike, by which the kernel picks a worker.
-    pub fn steering_byte(&self, other: &Self) -> u8 {
+    pub(crate) fn steering_byte(&self, other: &Self) -> u8 {
         let keys = [self.min(other).0, self.max(other).0];
         ring::digest::digest(&ring::digest::SHA256, keys.as_flattened()).as_ref()[0]
     }

@@ -40,6 +40,7 @@ impl Peer {
 
     #[inline]
     pub fn enqueue(&mut self, shared: &mut Shared, packet: Outbound) {
+        self.fresh_packets = true;
         let familiar = |&number: &u32| {
             let Origin { inlet, dscp, .. } = self.flows.get(number).state;
             inlet == packet.inlet && dscp == packet.dscp
@@ -100,7 +101,7 @@ impl Peer {
         let lane = &mut self.lanes[class];
         lane.push(entry, write);
         self.flows.hold(entry.flow);
-        (self.fresh_packets, shared.queued) = (true, shared.queued + 1);
+        shared.queued += 1;
         shared.crowded |= lane.is_half_full();
         show_queue(&self.outlets[class].stats, lane.queue());
     }

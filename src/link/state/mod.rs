@@ -10,6 +10,8 @@
 //! While it is down, lanes hold their packets. It tries to come up only while somebody needs it:
 //! by a handshake if it has endpoints to call, and otherwise by a ping to where the peer last was.
 
+#[cfg(any(test, fuzzing))]
+mod mirror;
 mod receive;
 mod send;
 

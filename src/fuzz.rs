@@ -1,0 +1,76 @@
+//! The bodies of the targets in `fuzz/`. They live here to reach private parsers, and so that the
+//! ordinary tests keep them compiling. Each panics if it finds a fault.
+
+pub use crate::engine::fuzz::{frame, receive};
+use crate::traffic::capture::link::ip_packet;
+use crate::wire::{Compressed, Hello, Record, Records, tag};
+
+/// Any plaintext can be read to its end, and what is read can be written and read again.
+pub fn records(data: &[u8]) {
+    if let Some(frame) = Compressed::parse(data).filter(|_| Compressed::starts(data)) {
+        assert!(frame.len() <= data.len());
+    }
+    for record in Records(data) {
+        let mut written = Vec::new();
+        match record {
+            Record::Define(definition) => {
+                definition.put(&mut written);
+                assert_eq!(written.len(), definition.len());
+            }
+            Record::Piece(piece) => piece.put(&mut written),
+            Record::Report(report) => report.put(&mut written),
+            _ => continue,
+        }
+        assert_eq!(format!("{:?}", Records(&written).next()), format!("{:?}", Some(record)));
+    }
+}
+
+/// The same for hellos and reports, and a report vouches for no more than it can hold.
+pub fn control(data: &[u8]) {
+    if let Some(hello) = Hello::parse(data) {
+        assert_eq!(Hello::parse(&hello.to_vec()), Some(hello));
+    }
+    let mut record = Vec::new();
+    tag::put(&mut record, tag::REPORT, data.len().min(100));
+    record.extend(data.iter().take(100));
+    records(&record);
+    if let Some(Record::Report(report)) = Records(&record).next() {
+        let run = u64::from(report.run);
+        let beyond = (run..run + 64).filter(|&back| report.confirms(back));
+        assert_eq!(beyond.count() as u32, report.earlier.count_ones());
+    }
+}
+
+/// A frame of any link type yields a part of itself, and no accessor of that packet panics.
+pub fn link_layer(data: &[u8]) {
+    const LINK_TYPES: [u16; 9] = [0, 1, 9, 50, 101, 108, 113, 276, 9999];
+    let Some((&choice, frame)) = data.split_first() else { return };
+    if let Ok(packet) = ip_packet(LINK_TYPES[usize::from(choice) % LINK_TYPES.len()], frame) {
+        assert!(packet.bytes.len() <= frame.len());
+        assert!(
+            packet
+                .udp_payload()
+                .is_none_or(|payload| payload.len() + 8 == packet.transport().len())
+        );
+        assert!(packet.icmp_error_about().is_none() || packet.transport().len() >= 28);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn every_target_survives_seeded_noise() {
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+        for _ in 0..2000 {
+            // Small bytes make tags and lengths that lead somewhere.
+            let most = [7, 24, 255][rng.random_range(0..3)];
+            let data: Vec<u8> =
+                (0..rng.random_range(0..400)).map(|_| rng.random_range(0..=most)).collect();
+            [frame, records, control, receive, link_layer].iter().for_each(|target| target(&data));
+        }
+    }
+}
