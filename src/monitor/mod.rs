@@ -64,7 +64,6 @@ struct State {
     workers: Vec<tap::Worker>,
     reload: status::Reload,
     reports: Arc<roster::Reports>,
-    refresh: Option<Arc<dyn Fn() + Send + Sync>>,
 }
 
 impl Node {
@@ -86,12 +85,6 @@ impl Monitor {
     /// Watches one more engine. The ring is for its `sample_into`.
     pub fn add_worker(&self, stats: Stats) -> (Tap, rtrb::Producer<Sample>) {
         Tap::attach(Arc::clone(&self.node), self.thread.thread(), stats)
-    }
-
-    /// Sets what runs before every snapshot, to bring counts that the kernel keeps up to date.
-    /// It runs on the thread that asked for the snapshot.
-    pub fn refresh_with(&self, refresh: impl Fn() + Send + Sync + 'static) {
-        self.node.state().refresh = Some(Arc::new(refresh));
     }
 
     /// Records how a reload ended: with new model settings, or with the reason for keeping the
@@ -120,10 +113,6 @@ impl Monitor {
 
     /// Everything that the node knows about itself, as of now.
     pub fn status(&self) -> Status {
-        let refresh = self.node.state().refresh.clone();
-        if let Some(refresh) = refresh {
-            refresh();
-        }
         status::collect(&self.node)
     }
 

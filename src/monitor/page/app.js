@@ -44,10 +44,14 @@ function remember(next) {
   const [before, time] = [current, next.uptime];
   current = next;
   if (!before || time === before.uptime) return;
-  /** @type {(total: keyof Savings) => number} */
-  const rate = (total) =>
-    Math.max(0, next.savings[total] - before.savings[total]) / (time - before.uptime);
-  readings.push({ time, native: rate("native_bytes"), uplink: rate("uplink_bytes") });
+  /** @type {(total: (status: Status) => number) => number} */
+  const rate = (total) => Math.max(0, total(next) - total(before)) / (time - before.uptime);
+  readings.push({
+    time,
+    native: rate(({ savings }) => savings.native_bytes),
+    uplink: rate(({ savings }) => savings.uplink_bytes),
+    received: rate(({ peers }) => peers.reduce((sum, peer) => sum + peer.received_bytes, 0)),
+  });
   const restarted = time < before.uptime;
   readings = restarted ? [] : readings.filter((reading) => reading.time >= time - HISTORY);
 }
@@ -97,7 +101,7 @@ function sections(status) {
         el("div.stack", ...laneCards),
       ),
     classCards.length > 0 &&
-      section("Delay", "by class, since the start", el("div.pair", ...classCards)),
+      section("Delay", "by class, since the start", el("div.pair.small", ...classCards)),
     section(
       "Losses",
       "since the start",

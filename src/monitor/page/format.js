@@ -26,7 +26,7 @@ function scaled(sizes) {
   const units = Object.entries(sizes);
   return (value) => {
     const [unit, size] = units.findLast(([, size]) => Math.abs(value) >= size * 0.9995) ?? units[0];
-    return value === 0 ? "0" : `${number(value / size)} ${unit}`;
+    return value === 0 ? "0" : `${number(value / size)}\u00a0${unit}`;
   };
 }
 

@@ -4,7 +4,7 @@ import { el, facts } from "./dom.js";
 import { bits, bytes, count, joules, number, optional, percent, seconds } from "./format.js";
 import { key, lines, roundUp } from "./plot.js";
 
-/** @typedef {{ time: number, native: number, uplink: number }} Reading Bytes a second. */
+/** @typedef {{ time: number, native: number, uplink: number, received: number }} Reading */
 
 /** The seconds of traffic that are plotted. */
 export const HISTORY = 60;
@@ -50,12 +50,12 @@ export function tiles({ savings, packets, peers }) {
     tile(
       "Packets a message",
       savings.uplink_packets ? number(savings.native_packets / savings.uplink_packets) : null,
-      `${count(savings.native_packets)} in ${count(savings.uplink_packets)}`,
+      `${count(savings.native_packets)} sent in ${count(savings.uplink_packets)}`,
     ),
     tile(
       "Dropped",
       count(packets.dropped),
-      `${count(packets.in)} in, ${count(packets.delivered)} delivered`,
+      `of ${count(packets.in + packets.received)} packets`,
       packets.dropped ? "bad" : "",
     ),
     tile(
@@ -81,12 +81,12 @@ function tile(label, value, detail, tone = "") {
   );
 }
 
-/** @param {Reading[]} readings */
+/** @param {Reading[]} readings In bytes a second. */
 export function throughput(readings) {
   const now = readings.at(-1);
-  const series = /** @type {const} */ (["native", "uplink"]).map((name) => ({
+  const series = /** @type {const} */ (["native", "uplink", "received"]).map((name) => ({
     name,
-    filled: true,
+    filled: name !== "received",
     points: readings.map((r) => /** @type {Point} */ ([r.time - (now?.time ?? 0), 8 * r[name]])),
   }));
   const top = Math.max(1000, ...series.flatMap(({ points }) => points.map(([, rate]) => rate)));
@@ -97,6 +97,8 @@ export function throughput(readings) {
     key("native", `without Sheaf${latest(now?.native)}`),
     " ",
     key("uplink", `sent${latest(now?.uplink)}`),
+    " ",
+    key("received", `received${latest(now?.received)}`),
   ];
   const time = {
     from: -HISTORY,
