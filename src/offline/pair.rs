@@ -201,7 +201,8 @@ impl<O: Observer> Pair<O> {
             return false;
         }
         self.now = self.now.max(next);
-        let woken = match self.in_flight.pop_front_if(|message| message.arrival == next) {
+        let message = if arrival == next { self.in_flight.pop_front() } else { None };
+        let woken = match message {
             Some(message) => self.receive(message),
             None if self.gateway.deadline == next => End::Gateway,
             None => End::Hub,
