@@ -2,6 +2,7 @@
 
 use std::io;
 use std::iter::once;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use socket2::Socket;
@@ -48,7 +49,7 @@ pub struct Sent {
     pub packets: u64,
     pub failed: u64,
     /// The latest failure, with its destination.
-    pub error: Option<(Envelope, io::Error)>,
+    pub error: Option<(SocketAddr, io::Error)>,
 }
 
 impl Batch {
@@ -127,7 +128,7 @@ impl Batch {
                 // The host has lost the address that it was reached on.
                 run.envelope.from = None;
             } else {
-                sent.error = Some((run.envelope, error));
+                sent.error = Some((run.envelope.to, error));
                 sent.failed += self.pass_datagram();
                 retried = false;
             }
@@ -136,9 +137,9 @@ impl Batch {
         sent
     }
 
-    /// The envelope of the first datagram that is still to be sent.
-    pub fn next_envelope(&self) -> Option<Envelope> {
-        self.runs.get(self.done).map(|run| run.envelope)
+    /// The destination of the first datagram that is still to be sent.
+    pub fn next_destination(&self) -> Option<SocketAddr> {
+        self.runs.get(self.done).map(|run| run.envelope.to)
     }
 
     /// Empties the batch, and returns the packets that were still in it.

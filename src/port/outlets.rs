@@ -10,8 +10,9 @@ use foldhash::HashMap;
 use super::batch::{Batch, Sent};
 use super::delivery::Sockets;
 use super::throttle::Throttle;
+use super::tun::TunWriter;
 use super::udp::Locals;
-use super::{Listener, Port, RawSockets, Reader, TunReader};
+use super::{Listener, Port, RawSockets, Reader};
 use crate::config::SocketLimits;
 use crate::engine::stats::{DropReason, NodeStats, PeerStats, Stats};
 use crate::engine::{Content, Datagram, Delivery, Inlet, PeerId};
@@ -33,6 +34,7 @@ pub struct Outlets {
     tun: Option<u16>,
     /// Consecutive deliveries for one target wait here for each other.
     batch: Batch,
+    tun_writer: TunWriter,
     target: Option<(PeerId, Target)>,
     fragment_id: u32,
     books: Books,
@@ -40,7 +42,8 @@ pub struct Outlets {
 
 enum Target {
     Flow(FlowKey, Rc<Listener>),
-    UdpPort(u16),
+    /// A `udp` or `tun` port.
+    Port(u16),
     /// The raw socket for the family of this address.
     Raw(SocketAddr),
 }
@@ -60,6 +63,7 @@ impl Outlets {
             raw: None,
             tun: None,
             batch: Batch::new(64 << 10, Arc::clone(tap.io())),
+            tun_writer: TunWriter::new(Arc::clone(tap.io())),
             target: None,
             fragment_id: rand::random(),
             books: Books { node, peers: HashMap::default(), failures: Throttle::default() },
@@ -90,9 +94,7 @@ impl Outlets {
         let Delivery { peer, reply_to, content, packets, .. } = delivery;
         match (content, reply_to) {
             (Content::Datagram(reply), Some(Inlet::Udp { port, local })) => {
-                if !self.aims(peer, |at| matches!(at, Target::UdpPort(at) if *at == port)) {
-                    self.target = Some((peer, Target::UdpPort(port)));
-                }
+                self.aim_at_port(peer, port);
                 let envelope = locals.envelope(local, &reply);
                 self.push(reply.payload, envelope, packets, reply.payload.len() <= MAX_SEGMENT);
             }
@@ -118,9 +120,16 @@ impl Outlets {
     }
 
     fn deliver_packet(&mut self, peer: PeerId, port: Option<u16>, bytes: &[u8], packets: u32) {
-        let interface = match port.and_then(|port| reader(&self.ports, port)) {
-            Some(Reader::Tun(tun)) => return self.books.write(tun, peer, bytes, packets),
-            Some(Reader::Capture(capture)) => capture.interface(),
+        let interface = match port.and_then(|port| Some((port, reader(&self.ports, port)?))) {
+            Some((port, Reader::Tun(_))) => {
+                self.aim_at_port(peer, port);
+                if !self.tun_writer.join(bytes, packets) {
+                    self.send();
+                    self.tun_writer.start(bytes, packets);
+                }
+                return;
+            }
+            Some((_, Reader::Capture(capture))) => capture.interface(),
             _ => 0,
         };
         let Ok(packet) = Packet::parse(bytes) else {
@@ -159,6 +168,13 @@ impl Outlets {
         }
     }
 
+    #[inline]
+    fn aim_at_port(&mut self, peer: PeerId, port: u16) {
+        if !self.aims(peer, |at| matches!(at, Target::Port(at) if *at == port)) {
+            self.target = Some((peer, Target::Port(port)));
+        }
+    }
+
     /// Whether the batch is for this target. If not, it is sent, and there is no target.
     #[inline]
     fn aims(&mut self, peer: PeerId, is_target: impl Fn(&Target) -> bool) -> bool {
@@ -187,8 +203,8 @@ impl Outlets {
         let sent = self.send_uncounted();
         let Some((peer, target)) = &self.target else { return };
         self.books.delivered(*peer, sent.packets);
-        if let Some((envelope, error)) = sent.error {
-            self.books.fail(envelope.to, &error, sent.failed);
+        if let Some((to, error)) = sent.error {
+            self.books.fail(to, &error, sent.failed);
             if let Target::Flow(_, listener) = target
                 && matches!(error.raw_os_error(), Some(libc::ENETUNREACH | libc::EINVAL))
             {
@@ -199,22 +215,24 @@ impl Outlets {
 
     /// Leaves the batch empty: holding packets for one slow server would hold up all the others.
     fn send_uncounted(&mut self) -> Sent {
-        let socket = self.target.as_ref().and_then(|(_, target)| match target {
-            Target::Flow(_, listener) => Some(&listener.socket),
-            Target::UdpPort(port) => match reader(&self.ports, *port)? {
-                Reader::Udp(udp) => Some(&udp.listener.socket),
+        let socket = match &self.target {
+            None => return Sent::default(),
+            Some((_, Target::Flow(_, listener))) => Some(&listener.socket),
+            Some((_, Target::Port(port))) => match reader(&self.ports, *port) {
+                Some(Reader::Udp(udp)) => Some(&udp.listener.socket),
+                Some(Reader::Tun(tun)) => return self.tun_writer.write(&tun.device),
                 _ => None,
             },
-            Target::Raw(to) => self.raw.as_ref()?.towards(*to),
-        });
+            Some((_, Target::Raw(to))) => self.raw.as_ref().and_then(|raw| raw.towards(*to)),
+        };
         let (mut sent, cause) = match socket {
             Some(socket) => (self.batch.send(socket), libc::ENOBUFS),
             // A reload has removed the port.
             None => (Sent::default(), libc::ENODEV),
         };
-        if let Some(envelope) = self.batch.next_envelope() {
+        if let Some(to) = self.batch.next_destination() {
             sent.failed += self.batch.clear();
-            sent.error = Some((envelope, io::Error::from_raw_os_error(cause)));
+            sent.error = Some((to, io::Error::from_raw_os_error(cause)));
         }
         sent
     }
@@ -232,15 +250,8 @@ impl Books {
         }
     }
 
-    fn fail(&mut self, to: impl std::fmt::Display, error: &io::Error, packets: u64) {
+    fn fail(&mut self, to: SocketAddr, error: &io::Error, packets: u64) {
         self.node.dropped(DropReason::SendFailed).add(packets);
         self.failures.warn(format_args!("cannot deliver to {to}: {error}"));
-    }
-
-    fn write(&mut self, tun: &TunReader, peer: PeerId, packet: &[u8], packets: u32) {
-        match tun.write(packet) {
-            Ok(()) => self.delivered(peer, packets.into()),
-            Err(error) => self.fail("the tun device", &error, packets.into()),
-        }
     }
 }

@@ -115,7 +115,7 @@ impl Uplink {
         let sent = self.batch.send(&self.listener.socket);
         self.stats.uplink_errors.add(sent.failed);
         // A probe of the path's MTU is meant to be too large at times.
-        if let Some((Envelope { to, .. }, error)) = sent.error
+        if let Some((to, error)) = sent.error
             && error.raw_os_error() != Some(libc::EMSGSIZE)
         {
             self.errors.warn(format_args!("cannot send to the peer at {to}: {error}"));

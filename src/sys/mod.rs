@@ -11,6 +11,7 @@ mod receive;
 mod ring;
 mod send;
 pub mod socket;
+pub mod tun;
 
 use std::io;
 

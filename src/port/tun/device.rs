@@ -9,6 +9,7 @@ use tun_rs::{DeviceBuilder, SyncDevice};
 use crate::port::Refusal;
 use crate::port::netlink::{Attributes, Netlink, Request};
 use crate::port::prefixes::octets;
+use crate::sys;
 
 /// The bytes of `limits.receive_buffer` that buy one place in the device's queue.
 const BUFFER_PER_PACKET: usize = 1024;
@@ -34,7 +35,8 @@ impl Device {
     pub(super) fn open(name: &str, buffer: usize) -> Result<Self, Refusal> {
         let queue = buffer / BUFFER_PER_PACKET;
         let open = || {
-            let file = DeviceBuilder::new().name(name).build_sync()?;
+            let file = DeviceBuilder::new().name(name).offload(true).build_sync()?;
+            sys::tun::read_without_offloads(&file)?;
             file.set_tx_queue_len(queue as u32)?;
             file.set_nonblocking(true)?;
             let (index, statistics) = (file.if_index()?, Netlink::open(libc::NETLINK_ROUTE)?);

@@ -5,6 +5,7 @@
 
 mod device;
 mod reader;
+mod writer;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -17,6 +18,7 @@ use super::{Refusal, prefixes};
 use device::Change;
 pub use device::Device;
 pub use reader::TunReader;
+pub use writer::TunWriter;
 
 /// The control thread's half of the port.
 pub struct Tun {

@@ -1,6 +1,5 @@
 //! A worker's half of a `tun` port.
 
-use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
@@ -8,16 +7,17 @@ use super::Device;
 use crate::engine::stats::DropReason;
 use crate::engine::{Checksum, Inlet};
 use crate::monitor::PortStats;
+use crate::packet::offload::Offload;
 use crate::port::overflow::Overflow;
 use crate::port::{Intake, Left};
 use crate::sys;
 
-/// The largest MTU.
-const MAX_PACKET: usize = 65_535;
+/// The largest MTU, after an offload header that is always empty.
+const MAX_PACKET: usize = Offload::BYTES + 65_535;
 const BATCH_BYTES: usize = 128 << 10;
 
 pub struct TunReader {
-    device: Arc<Device>,
+    pub(in crate::port) device: Arc<Device>,
     overflow: Overflow,
     /// A turn's packets, end to end, and where each ends.
     bytes: Vec<u8>,
@@ -28,10 +28,6 @@ impl TunReader {
     pub fn new(device: Arc<Device>) -> Self {
         let (bytes, ends) = (vec![0; BATCH_BYTES + MAX_PACKET], Vec::with_capacity(Intake::TURN));
         Self { overflow: Overflow::new(device.queue), device, bytes, ends }
-    }
-
-    pub(in crate::port) fn write(&self, packet: &[u8]) -> io::Result<()> {
-        self.device.file.send(packet).map(drop)
     }
 
     pub(in crate::port) fn read(
@@ -46,7 +42,7 @@ impl TunReader {
         let gap = sys::now().nanos_since(since) / self.ends.len().max(1) as u64;
         let (mut start, mut arrival) = (0, since);
         for &end in &self.ends {
-            let packet = &self.bytes[start..end];
+            let packet = &self.bytes[start + Offload::BYTES..end];
             if !is_for_the_link_alone(packet) {
                 intake.feed.packet(stats, arrival, inlet, packet, Checksum::Finished);
             }

@@ -1,5 +1,9 @@
 //! Work that the kernel leaves to a NIC: checksums, segmentation and fragmentation.
 
+mod train;
+
+pub use train::Train;
+
 use super::build::seal_ipv4;
 use super::{Fragment, IPV6_HEADER, Packet, UDP_HEADER, checksum};
 
@@ -34,14 +38,15 @@ pub enum Undone {
 }
 
 impl Offload {
+    pub const BYTES: usize = 10;
     const NEEDS_CHECKSUM: u8 = 1;
     const GSO_NONE: u8 = 0;
     const GSO_UDP_L4: u8 = 5;
 
     /// Reads the header of a frame whose IP packet starts at `link_len`.
     #[inline]
-    pub fn read(header: [u8; 10], link_len: usize) -> Self {
-        let word = |at: usize| usize::from(u16::from_le_bytes([header[at], header[at + 1]]));
+    pub fn read(header: [u8; Self::BYTES], link_len: usize) -> Self {
+        let word = |at: usize| usize::from(u16::from_ne_bytes([header[at], header[at + 1]]));
         let partial =
             || PartialChecksum { start: word(6).saturating_sub(link_len), field: word(8) };
         let checksum = (header[0] & Self::NEEDS_CHECKSUM != 0).then(partial);
@@ -189,7 +194,7 @@ mod tests {
     use crate::packet::FlowKey;
     use crate::packet::build::{self, IpFields};
 
-    fn udp(ipv6: bool, id: u16, payload: &[u8]) -> Vec<u8> {
+    pub fn udp(ipv6: bool, id: u16, payload: &[u8]) -> Vec<u8> {
         let ends = if ipv6 { ["[fd00::1]:1", "[fd00::2]:2"] } else { ["10.0.0.1:1", "10.0.0.2:2"] };
         let flow = FlowKey::udp(ends[0].parse().unwrap(), ends[1].parse().unwrap());
         let mut packet = Vec::new();
@@ -247,7 +252,8 @@ mod tests {
     #[test]
     fn a_checksum_inside_a_tunnel_is_finished_where_the_kernel_points() {
         let mut bytes = udp(false, 1, &[1, 2, 0, 0, 5, 6]);
-        let header = [Offload::NEEDS_CHECKSUM, 0, 0, 0, 0, 0, 14 + 28, 0, 2, 0];
+        let ([a, b], [c, d]) = (u16::to_ne_bytes(14 + 28), u16::to_ne_bytes(2));
+        let header = [Offload::NEEDS_CHECKSUM, 0, 0, 0, 0, 0, a, b, c, d];
         let undone = Offload::read(header, 14).undone(&Packet::parse(&bytes).unwrap());
         let Undone::InnerChecksum(inner) = undone else { panic!("{undone:?}") };
         inner.finish(&mut bytes);
