@@ -1,6 +1,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::render;
+use crate::engine::stats::{DropReason, Rejection};
 use crate::monitor::predict::{Figures, Model, Prediction, Traffic};
 use crate::monitor::status::*;
 
@@ -69,6 +70,17 @@ fn the_manual_lists_exactly_the_exported_metrics_with_their_types_and_labels() {
         Some((name, (kind, labels.split(", ").filter(|label| !label.is_empty()).collect())))
     });
     assert_eq!(documented.collect::<BTreeMap<_, _>>(), exported.collect());
+}
+
+#[test]
+fn the_manual_has_a_remedy_for_every_reason() {
+    let manual = include_str!("../../../docs/troubleshooting.md");
+    let (drops, rejections) = manual.split_once("## Rejected messages").unwrap();
+    let drops = DropReason::ALL.map(|reason| (drops, reason.name()));
+    let rejections = Rejection::ALL.map(|reason| (rejections, reason.name()));
+    for (section, name) in drops.into_iter().chain(rejections) {
+        assert!(section.contains(&format!("| `{name}` |")), "{name}");
+    }
 }
 
 #[test]

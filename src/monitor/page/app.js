@@ -9,6 +9,7 @@ import { alerts, HISTORY, peerCard, reasons, throughput, tiles, warning } from "
 const MOST_SHOWN = 12;
 /** A large hub is asked less often than every second, as the page may be on the metered link. */
 const BYTES_A_SECOND = 100_000;
+const URGENCY = { down: 2, up: 1, idle: 0 };
 const PATIENCE_MS = 20_000;
 
 /** @type {(selector: string) => HTMLElement} */
@@ -74,7 +75,7 @@ function sections(status) {
   const wanted = (name) => name.toLowerCase().includes(filter.value.trim().toLowerCase());
   const peers = status.peers
     .filter((peer) => wanted(peer.name) || peer.lanes.some((lane) => wanted(lane.class)))
-    .sort((a, b) => Number(b.health === "down") - Number(a.health === "down"));
+    .sort((a, b) => URGENCY[b.health] - URGENCY[a.health]);
   const lanes = peers
     .flatMap((peer) => peer.lanes.map((lane) => ({ peer, lane })))
     .filter(({ peer, lane }) => wanted(peer.name) || wanted(lane.class))

@@ -49,7 +49,7 @@ export function tiles({ savings, packets, peers }) {
     ),
     tile(
       "Packets a message",
-      savings.uplink_packets ? number(savings.native_packets / savings.uplink_packets) : null,
+      savings.native_packets ? number(savings.native_packets / savings.uplink_packets) : null,
       `${count(savings.native_packets)} sent in ${count(savings.uplink_packets)}`,
     ),
     tile(

@@ -21,7 +21,7 @@ const MAX_WATCHED: usize = crate::aggregate::Class::MAX_COUNT;
 /// What all windows together remember, which takes 2 to 3 MiB.
 const PACKETS_KEPT: usize = 128 * 1024;
 /// More than this would hardly sharpen a prediction.
-const MAX_CAP: usize = 32 * 1024;
+const MAX_CAP: usize = 16 * 1024;
 /// After this many windows without a sample, a lane starts afresh.
 const SILENCE_WINDOWS: u32 = 60;
 
