@@ -12,6 +12,8 @@ use crate::time::Time;
 const GAIN: u32 = 12;
 /// Caps the lone packets that are held in vain after traffic has thinned.
 const MOST_SCORE: u32 = 20;
+/// A pause this many times the usual one means that the traffic has changed, so its score is void.
+const SURPRISE: u64 = 8;
 /// The share of the budget that is left for the timer's lateness, and its bounds in nanoseconds.
 const MARGIN_DIVISOR: u64 = 100;
 const MARGINS: (u64, u64) = (500_000, 5_000_000);
@@ -20,11 +22,14 @@ pub struct Adaptive {
     window_end: Option<Time>,
     has_company: bool,
     score: u32,
+    /// The smoothed nanoseconds from the start of one window to the next.
+    spacing: u64,
 }
 
 impl Adaptive {
     /// Holds the first packet, and goes on holding only if that pays.
-    pub const NEW: Self = Self { window_end: None, has_company: false, score: GAIN + 1 };
+    pub const NEW: Self =
+        Self { window_end: None, has_company: false, score: GAIN + 1, spacing: 0 };
 
     #[inline]
     pub fn observe(&mut self, arrival: Time, budget: u64) {
@@ -38,7 +43,13 @@ impl Adaptive {
                 if ended.is_some() && !self.has_company {
                     self.score = self.score.saturating_sub(1);
                 }
-                (self.window_end, self.has_company) = (Some(arrival.plus_nanos(budget)), false);
+                let end = arrival.plus_nanos(budget);
+                let spacing = ended.map_or(0, |ended| end.nanos_since(ended));
+                if spacing / SURPRISE > self.spacing {
+                    self.score = self.score.min(Self::NEW.score);
+                }
+                self.spacing = self.spacing - self.spacing / 8 + spacing / 8;
+                (self.window_end, self.has_company) = (Some(end), false);
             }
         }
     }
