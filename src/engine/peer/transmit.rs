@@ -2,7 +2,7 @@
 
 use super::Peer;
 use super::pack::pack;
-use crate::aggregate::{Class, Close, Conditions, Repair, Trigger};
+use crate::aggregate::{Class, Close, Conditions, Policy, Repair, Trigger};
 use crate::engine::shared::Shared;
 use crate::engine::stats::DropReason;
 use crate::engine::{Path, Transmit};
@@ -181,6 +181,10 @@ impl Peer {
         {
             // Definitions took the room that the rule had counted on.
             close.trigger = Trigger::Size;
+        }
+        if let Policy::Count { .. } = settings.policy {
+            // A batch closes only once the link is free.
+            close.at = close.at.max(free_at);
         }
         self.count_frame(now, shared, class, close, &packed, cargo.len);
         self.count_message(path.cost(len));
