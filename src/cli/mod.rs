@@ -8,6 +8,7 @@ mod keys;
 mod manual;
 mod model;
 mod output;
+mod plan;
 mod progress;
 mod replay;
 mod run;
@@ -45,6 +46,8 @@ enum Command {
     Keygen,
     /// Read a private key on standard input and print its public key
     Pubkey,
+    /// Work out what to configure for some traffic, and what that saves
+    Plan(plan::Args),
     /// Make seeded test traffic, for a socket or a pcap file
     Generate(generate::Args),
     /// Ask one queueing model a question
@@ -67,6 +70,7 @@ impl Command {
             Self::Init(args) => init::run(args),
             Self::Keygen => keys::keygen(),
             Self::Pubkey => keys::pubkey(),
+            Self::Plan(args) => plan::run(args),
             Self::Generate(args) => generate::run(args),
             Self::Model(args) => model::run(args),
             Self::Completions(args) => manual::completions(args),

@@ -30,7 +30,7 @@ pub use class::parse_repair;
 pub use embed::ConfigError;
 pub use key::{random_key, read_key};
 pub use peer::mtu as parse_mtu;
-pub use policy::{check_slot_size, parse_policy, policy_yaml};
+pub use policy::{check_slot_size, frame_capacity, parse_policy, policy_yaml};
 pub use problem::{Place, Placed, Problem};
 pub use starter::Starter;
 pub use types::{CaptureMode, Config, Endpoint, ModelSettings, Port, PortKind, SocketLimits};

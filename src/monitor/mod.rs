@@ -35,6 +35,7 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub use http::MAX_CONNECTIONS;
+pub use page::STYLE;
 pub use status::Status;
 pub use tap::{IoStats, PortStats, Tap};
 

@@ -1,7 +1,6 @@
 //! What the gateway's lanes did, from their samples, beside what the models expect.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use hdrhistogram::Histogram;
 use serde::Serialize;
@@ -111,15 +110,7 @@ impl Lanes {
         let hub = &gateway.peers[0];
         let lanes = gateway.classes.iter().zip(&hub.lanes).filter_map(|(view, stats)| {
             let (class, window) = (view.class.clone(), self.window(stats.id)?);
-            let max_wait = Some(stats.max_wait.get()).filter(|&nanos| nanos != u64::MAX);
-            let setup = LaneSetup {
-                policy: class.policy,
-                max_wait: max_wait.map(Duration::from_nanos),
-                max_size: stats.max_size.get() as usize,
-                link_rate: hub.rate,
-                frame_overhead: hub.stats.frame_overhead.get() as usize,
-                buffer: class.buffer,
-            };
+            let setup = LaneSetup::of(&class, hub, stats);
             let frames = Trigger::ALL.map(|trigger| (trigger.name(), stats.frames(trigger).get()));
             Some(LaneReport {
                 class,

@@ -1,7 +1,10 @@
 //! The real engines in virtual time: replay and plan.
 
+#[cfg(test)]
+mod accuracy;
 mod lanes;
 mod pair;
+pub mod plan;
 pub mod replay;
 mod setup;
 

@@ -29,6 +29,9 @@ pub trait Observer {
     /// An event in one of the gateway's lanes.
     fn sample(&mut self, _sample: Sample) {}
 
+    /// The gateway has put a message on the link, after the samples of its packets.
+    fn transmitted(&mut self, _now: Time) {}
+
     /// A packet that the hub restored.
     fn delivered(&mut self, _now: Time, _content: Content) {}
 }
@@ -253,6 +256,9 @@ impl<O: Observer> Pair<O> {
                 self.in_flight.push_back(Message { arrival, to, bytes });
             }
             self.take_samples();
+            if from == End::Gateway {
+                self.observer.transmitted(self.now);
+            }
         }
     }
 

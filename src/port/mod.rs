@@ -28,7 +28,7 @@ mod uplink;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-pub use capture::{Capture, CaptureReader, Selection};
+pub use capture::{Capture, CaptureReader, Selection, Watch};
 pub use intake::{Arrivals, Desk, Intake, Left};
 pub use netlink::Changes;
 pub use outlets::Outlets;

@@ -18,7 +18,7 @@ use std::io;
 pub use clock::{Clocks, now};
 pub use poll::{Bell, Epoll, Events, Interest, Timer};
 pub use receive::{Inbox, Received};
-pub use ring::Ring;
+pub use ring::{Captured, Ring};
 pub use send::{Envelope, Message, Sender};
 
 /// Turns the -1 of a failed system call into its error.

@@ -1,5 +1,6 @@
 //! The commands as a user runs them: what they print, where, and how they exit.
 
+mod models;
 mod replay;
 mod setup;
 

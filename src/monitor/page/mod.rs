@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use ring::digest::{SHA256, digest};
 
 const TEMPLATE: &str = include_str!("index.html");
-const STYLE: &str = include_str!("style.css");
+pub const STYLE: &str = include_str!("style.css");
 /// Each after those that it imports.
 const MODULES: [&str; 6] = [
     include_str!("dom.js"),

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::aggregate::Policy;
+use crate::aggregate::{Class, Policy};
+use crate::engine::stats::{LaneStats, PeerView};
 
 /// The settings that a prediction depends on.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,6 +21,21 @@ pub struct LaneSetup {
     pub frame_overhead: usize,
     /// The record bytes that may wait.
     pub buffer: usize,
+}
+
+impl LaneSetup {
+    /// As the lane of `class` to `peer` now stands.
+    pub fn of(class: &Class, peer: &PeerView, lane: &LaneStats) -> Self {
+        let max_wait = Some(lane.max_wait.get()).filter(|&nanos| nanos != u64::MAX);
+        Self {
+            policy: class.policy,
+            max_wait: max_wait.map(Duration::from_nanos),
+            max_size: lane.max_size.get() as usize,
+            link_rate: peer.rate,
+            frame_overhead: peer.stats.frame_overhead.get() as usize,
+            buffer: class.buffer,
+        }
+    }
 }
 
 /// The quantities that a measurement and a prediction have in common. All are finite.

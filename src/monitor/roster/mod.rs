@@ -6,7 +6,6 @@ mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use foldhash::HashMap;
 
@@ -180,14 +179,5 @@ fn lane_of(sample: &Sample) -> LaneId {
 }
 
 fn setup(engine: &Stats, peer: &PeerView, class: usize) -> LaneSetup {
-    let (lane, class) = (&peer.lanes[class], &engine.classes[class].class);
-    let max_wait = Some(lane.max_wait.get()).filter(|&nanos| nanos != u64::MAX);
-    LaneSetup {
-        policy: class.policy,
-        max_wait: max_wait.map(Duration::from_nanos),
-        max_size: lane.max_size.get() as usize,
-        link_rate: peer.rate,
-        frame_overhead: peer.stats.frame_overhead.get() as usize,
-        buffer: class.buffer,
-    }
+    LaneSetup::of(&engine.classes[class].class, peer, &peer.lanes[class])
 }

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use super::*;
 use crate::aggregate::{Class, Trigger};
 use crate::engine::PeerId;

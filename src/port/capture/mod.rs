@@ -10,6 +10,7 @@
 mod divert;
 mod filter;
 mod reader;
+mod watch;
 
 use std::io;
 use std::net::IpAddr;
@@ -26,6 +27,7 @@ use crate::sys::Ring;
 use crate::sys::socket::{self, set_option};
 use divert::Table;
 pub use reader::{CaptureReader, Selection};
+pub use watch::Watch;
 
 /// The bytes of `limits.receive_buffer` that buy one slot, about what a socket is charged.
 const BUFFER_PER_SLOT: usize = 1024;

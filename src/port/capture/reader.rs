@@ -24,11 +24,11 @@ pub struct Selection {
 }
 
 pub struct CaptureReader {
-    ring: Ring,
+    pub(super) ring: Ring,
     pub selection: Selection,
     overflow: Overflow,
-    latest: Time,
-    segment: Vec<u8>,
+    pub(super) latest: Time,
+    pub(super) segment: Vec<u8>,
 }
 
 impl CaptureReader {

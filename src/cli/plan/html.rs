@@ -1,0 +1,170 @@
+//! A plan as one page that needs nothing else.
+
+use super::plot::{Axis, Series, figure};
+use super::report::{self, Section};
+use crate::aggregate::Policy;
+use crate::monitor::STYLE;
+use crate::monitor::predict::{Curve, Figures};
+use crate::monitor::text::{bytes, number, percent, plain, seconds};
+use crate::offline::LaneReport;
+use crate::offline::plan::{Candidate, Plan};
+
+const OWN_STYLE: &str = "
+body { padding-bottom: 2rem; }
+.verdict { border-left: 4px solid currentcolor; gap: 0.2rem; }
+.verdict p { color: var(--ink); }
+.verdict p:first-child { font-size: 1.25rem; font-weight: 600; color: inherit; }
+.pair { align-items: stretch; }
+.pair .plot svg { height: 12rem; }
+.notes { color: var(--soft); }
+td:last-child { white-space: normal; }
+tr.chosen { color: var(--good); font-weight: 600; }
+.plot path.plain { stroke-width: 1; }
+.plain { --color: var(--bad); }
+.compressed { --color: var(--good); }
+pre { padding: 0.8rem; border-radius: 0.5rem; background: var(--page); overflow-x: auto; user-select: all; }
+";
+
+pub fn render(plan: &Plan, source: &str) -> String {
+    let source = escaped(&plain(source));
+    let mood = if plan.worthwhile { "good" } else { "bad" };
+    let verdict = paragraphs(&report::verdict(plan));
+    let [traffic, trade, month, repair, buffers] =
+        [report::traffic, report::trade, report::month, report::repair, report::buffers]
+            .map(|section| card(&section(plan)));
+    let (timeline, trade_plot) = (timeline(plan), trade_plot(plan));
+    let lane = plan.lane.as_ref().map(lane).unwrap_or_default();
+    let (promise, yaml) = (paragraphs(&report::promise(plan)), escaped(&plan.yaml));
+    format!(
+        r#"<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>Sheaf plan: {source}</title>
+<style>{STYLE}{OWN_STYLE}</style>
+<header><h1>Sheaf plan</h1><span id="about">{source}</span></header>
+<main class="stack">
+<section class="card verdict {mood}">{verdict}</section>
+<section class="card"><h3>Configuration</h3><pre>{yaml}</pre><div class="notes">{promise}</div></section>
+<div class="pair">{trade}<div class="stack"><div class="card">{trade_plot}</div>{month}</div></div>
+{lane}
+<div class="pair">{traffic}{timeline}</div>
+<div class="pair">{repair}{buffers}</div>
+</main>
+</html>
+"#
+    )
+}
+
+fn escaped(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
+fn wrapped(tag: &str, texts: &[impl AsRef<str>]) -> String {
+    texts.iter().map(|text| format!("<{tag}>{}</{tag}>", escaped(text.as_ref()))).collect()
+}
+
+fn paragraphs(lines: &[String]) -> String {
+    wrapped("p", lines)
+}
+
+fn table(header: &[&str], rows: &[Vec<String>]) -> String {
+    let row = |cells: &Vec<String>| {
+        let chosen = cells.last().is_some_and(|remark| remark.starts_with("chosen"));
+        format!(
+            "<tr{}>{}</tr>",
+            if chosen { r#" class="chosen""# } else { "" },
+            wrapped("td", cells)
+        )
+    };
+    let rows: String = rows.iter().map(row).collect();
+    format!(r#"<div class="scroll"><table><tr>{}</tr>{rows}</table></div>"#, wrapped("th", header))
+}
+
+fn card(Section { title, header, rows, lines }: &Section) -> String {
+    let body = match header {
+        [] => format!("<div>{}</div>", paragraphs(lines)),
+        _ => format!(r#"{}<div class="notes">{}</div>"#, table(header, rows), paragraphs(lines)),
+    };
+    format!(r#"<section class="card"><h3>{title}</h3>{body}</section>"#)
+}
+
+fn highest(series: &[Series]) -> f64 {
+    series.iter().flat_map(|series| &series.points).map(|point| point.1).fold(0.0, f64::max)
+}
+
+fn timeline(plan: &Plan) -> String {
+    let (rates, duration) = (&plan.traffic.timeline, plan.traffic.duration);
+    if rates.is_empty() {
+        return String::new();
+    }
+    let time = |bin: usize| duration * bin as f64 / rates.len() as f64;
+    let steps = rates
+        .iter()
+        .enumerate()
+        .flat_map(|(bin, &rate)| [(time(bin), rate), (time(bin + 1), rate)]);
+    let series =
+        [Series { class: "native", label: "measured", points: steps.collect(), filled: true }];
+    let (x, y) = (Axis::linear(duration, seconds), Axis::up_to(highest(&series), report::rate));
+    format!(r#"<div class="card">{}</div>"#, figure("Packets a second", &series, x, y))
+}
+
+fn trade_plot(plan: &Plan) -> String {
+    let line = |class, label, ratio: &dyn Fn(&Candidate) -> Option<f64>| {
+        let point = |it: &Candidate| match it.trial.policy {
+            Policy::Threshold(limits) => Some((limits.max_wait?.as_secs_f64(), ratio(it)?)),
+            _ => None,
+        };
+        Series {
+            class,
+            label,
+            points: plan.candidates.iter().filter_map(point).collect(),
+            filled: false,
+        }
+    };
+    let series = [
+        line("plain", "plain UDP", &|_| Some(1.0)),
+        line("observed", "measured", &|it| (!it.trial.compress).then(|| it.trial.ratio())),
+        line("compressed", "compressed", &|it| it.trial.compress.then(|| it.trial.ratio())),
+        line("renewal", "renewal", &|it| it.predicted_ratio),
+    ];
+    let x =
+        Axis::logarithmic(plan.delay_budget / 10.1, plan.delay_budget * 10.1, |wait| seconds(wait));
+    figure("Bytes against max_wait", &series, x, Axis::up_to(highest(&series), percent))
+}
+
+/// The chosen policy's distributions, with each model's laid over them.
+fn lane(LaneReport { observed, forecast, .. }: &LaneReport) -> String {
+    let predictions = forecast.iter().flat_map(|forecast| &forecast.predictions);
+    let predicted = predictions.map(|it| (it.model.name(), &it.figures));
+    let sources: Vec<_> = [("observed", observed)].into_iter().chain(predicted).collect();
+    let plot = |name, curve: fn(&Figures) -> &Curve, format| {
+        let end = curve(observed).0.last().map_or(0.0, |&(value, _)| f64::from(value));
+        let series = |&(class, figures): &(&'static str, &Figures)| {
+            let points =
+                curve(figures).0.iter().map(|&(value, share)| (value.into(), share.into()));
+            let start = points.clone().next().map(|(value, _): (f64, f64)| (value, 0.0));
+            let points = start.into_iter().chain(points).collect();
+            Series { class, label: class, points, filled: class == "observed" }
+        };
+        let series: Vec<_> = sources.iter().map(series).collect();
+        figure(name, &series, Axis::up_to(end * 1.02, format), Axis::linear(1.0, percent))
+    };
+    let plots = [
+        plot("Wait", |it| &it.wait, seconds as fn(f64) -> String),
+        plot("Frame size", |it| &it.frame_size, bytes),
+        plot("Gap between frames", |it| &it.frame_gap, seconds),
+    ];
+    let row = |&(name, it): &(&str, &Figures)| {
+        let p99 = it.wait_p99.map_or("-".to_owned(), seconds);
+        let (packets, timer) = (number(it.packets_per_frame), percent(it.timer_ratio));
+        vec![name.to_owned(), packets, seconds(it.wait_mean), p99, timer]
+    };
+    let header = ["", "packets a frame", "mean wait", "p99 wait", "closed by timer"];
+    format!(
+        r#"<section class="card"><h3>Measured and predicted</h3><div class="plots">{}</div>{}</section>"#,
+        plots.concat(),
+        table(&header, &sources.iter().map(row).collect::<Vec<_>>()),
+    )
+}

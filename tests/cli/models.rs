@@ -1,0 +1,136 @@
+//! `model`, `generate` and `plan`.
+
+use std::collections::HashSet;
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use serde_json::Value;
+use sheaf_lab::{Chain, Need};
+
+use super::Shell;
+
+#[test]
+fn a_model_reads_standard_input_and_calls_overload_an_answer() {
+    let shell = Shell::new();
+    let answer = shell.pipe("model md1 --input - --json", br#"{"load": 0.5}"#).json();
+    assert_eq!(answer["mean_wait"], 0.5);
+    assert!(shell.run("model md1 --load 1.2").ok().stdout.starts_with("unstable: load (1.2)"));
+    shell.pipe("model md1 --input -", b"\nload: -1").fails(2, "<stdin>:2:7: `load` must be");
+    shell.run("model md1 --input absent.json").fails(2, "absent.json: cannot read");
+}
+
+#[test]
+fn every_kind_of_traffic_is_seeded_and_keeps_its_rate() {
+    let shell = Shell::new();
+    for kind in ["poisson", "periodic", "bursts", "mmpp", "fbm --variation 0.05"] {
+        let generate = |seed| {
+            let line = format!("generate {kind} --rate 2000 --flows 9 --seed {seed} --write -");
+            shell.run(&line).ok().bytes
+        };
+        let capture = generate(1);
+        assert!(capture == generate(1) && capture != generate(2), "{kind}");
+        let carried = shell.pipe("replay - --json", &capture).json()["carried"].as_f64().unwrap();
+        assert!((carried / 20_000.0 - 1.0).abs() < 0.15, "{kind}: {carried}");
+    }
+}
+
+#[test]
+fn each_flow_sends_from_a_port_of_its_own() {
+    let server = UdpSocket::bind("127.0.0.1:0").unwrap();
+    server.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+    let to = server.local_addr().unwrap();
+    let line = format!("generate periodic --rate 300 --flows 3 --size 7 --for 100ms --to {to}");
+    assert!(Shell::new().run(&line).ok().stderr.starts_with("sent 30 packets"));
+    let received: HashSet<_> = (0..30).map(|_| server.recv_from(&mut [0; 99]).unwrap()).collect();
+    assert!(received.len() == 3 && received.iter().all(|(size, _)| *size == 7));
+}
+
+#[test]
+fn traffic_that_cannot_be_made_is_refused_by_name() {
+    let shell = Shell::new();
+    shell.run("generate poisson --rate -1 --write out").fails(2, "`rate` must be");
+    shell.run("generate poisson --hurst 0.7 --write out").fails(2, "only for `sheaf generate fbm`");
+    shell.run("generate poisson --rate 1e8 --for 1h --write out").fails(2, "--rate and --for");
+    shell.run("generate poisson").fails(2, "--write");
+}
+
+#[test]
+fn the_printed_yaml_passes_check_and_replays_as_promised() {
+    let shell = Shell::new();
+    shell.run("generate bursts --rate 300 --size 20-90 --flows 40 --write in.pcap").ok();
+    let line = "plan in.pcap --delay-budget 200ms --rate 512kbit";
+    let (text, plan) = (shell.run(line).ok().stdout, shell.run(&format!("{line} --json")).json());
+    let yaml = plan["yaml"].as_str().unwrap();
+    assert!(text.starts_with("Worthwhile") && text.ends_with(yaml), "{text}");
+
+    shell.run("init .").ok();
+    let gateway = String::from_utf8(shell.read("gateway.yaml")).unwrap();
+    let (before_classes, _) = gateway.split_once("\nclasses:").unwrap();
+    shell.write("gateway.yaml", format!("{before_classes}\n{yaml}"));
+    shell.run("check --config gateway.yaml").ok();
+    let command = text.lines().find_map(|line| line.split_once("sheaf replay FILE")).unwrap().1;
+    let replay = shell.run(&format!("replay in.pcap {command} --json")).json();
+    for key in ["native_bytes", "uplink_bytes", "return_bytes", "frames", "delivered", "wait"] {
+        assert!(!plan[key].is_null() && plan[key] == replay[key], "{key}");
+    }
+}
+
+#[test]
+fn a_loss_or_a_shortfall_is_the_first_thing_said() {
+    let shell = Shell::new();
+    shell.run("generate periodic --rate 1 --for 5min --write in.pcap").ok();
+    let sparse = shell.run("plan in.pcap --delay-budget 20ms").ok();
+    assert!(sparse.stdout.starts_with("Not worthwhile"), "{}", sparse.stdout);
+    let slow = shell.run("plan in.pcap --delay-budget 20ms --rate 200bit");
+    assert!(slow.code == 1 && slow.stdout.starts_with("Not possible"), "{}", slow.stdout);
+    assert!(slow.stderr.contains("more than 200bit can carry; it needs --rate"), "{}", slow.stderr);
+}
+
+#[test]
+fn a_plan_without_traffic_or_over_its_own_capture_is_refused() {
+    let shell = Shell::new();
+    shell.run("generate poisson --rate 0.001 --for 1ms --write none.pcap").ok();
+    shell.run("plan none.pcap --delay-budget 1s").fails(1, "holds no packets");
+    shell.run("plan none.pcap --delay-budget 1s --html ./none.pcap").fails(2, "would destroy");
+    shell.run("plan none.pcap --delay-budget 1s --html no/page.html").fails(1, "cannot write");
+    shell.run("plan --interface no-such0 --delay-budget 1s").fails(1, "choose from");
+}
+
+#[test]
+fn the_page_stands_alone_and_keeps_a_file_name_as_text() {
+    let shell = Shell::new();
+    shell.run("generate poisson --rate 200 --write <b>.pcap").ok();
+    shell.run("plan <b>.pcap --delay-budget 100ms --html page.html").ok();
+    let page = String::from_utf8(shell.read("page.html")).unwrap();
+    assert!(page.contains("&lt;b&gt;.pcap") && page.matches("<svg").count() == 5);
+    assert!(
+        page.contains(r#"<path class="observed""#) && page.contains(r#"<path class="renewal""#)
+    );
+    for unwanted in ["<b>", "<script", "src=", "href=", "url(", "NaN", "inf,"] {
+        assert!(!page.contains(unwanted), "{unwanted}");
+    }
+}
+
+#[test]
+fn listening_plans_from_copies_and_leaves_the_traffic_alone() {
+    if !sheaf_lab::available(&[Need::Root]) {
+        return;
+    }
+    let chain = Chain::build();
+    let (device, server) = (chain.device.udp("10.0.1.2:0"), chain.server.udp("10.0.3.2:5683"));
+    let line = "plan --interface lan0 --for 1s --delay-budget 100ms --json";
+    let output = std::thread::scope(|scope| {
+        let planner =
+            scope.spawn(|| chain.gateway.output(sheaf_lab::sheaf().args(line.split(' '))));
+        while !planner.is_finished() {
+            device.send_to(&[7; 20], "10.0.3.2:5683").unwrap();
+            assert_eq!(server.recv(&mut [0; 99]).unwrap(), 20);
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        planner.join().unwrap()
+    });
+    let plan: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let packets = plan["packets"].as_u64().unwrap();
+    assert!(packets > 0 && plan["native_bytes"] == 48 * packets, "{plan}");
+    assert_eq!(plan["traffic"]["flows"], 1);
+}
