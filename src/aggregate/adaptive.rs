@@ -8,10 +8,10 @@
 use crate::time::Time;
 
 /// A window with company scores this, and a lone one loses 1. So the lane holds while more than
-/// about one window in thirteen has company: below that, holding saves under 5 % of the bytes.
-const GAIN: u32 = 12;
+/// about one window in nine has company: below that, holding saves little.
+const GAIN: u32 = 8;
 /// Caps the lone packets that are held in vain after traffic has thinned.
-const MOST_SCORE: u32 = 20;
+const MOST_SCORE: u32 = 14;
 /// A pause this many times the usual one means that the traffic has changed, so its score is void.
 const SURPRISE: u64 = 8;
 /// The share of the budget that is left for the timer's lateness, and its bounds in nanoseconds.
