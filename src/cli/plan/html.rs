@@ -17,7 +17,10 @@ body { padding-bottom: 2rem; }
 .pair { align-items: stretch; }
 .pair .plot svg { height: 12rem; }
 .notes { color: var(--soft); }
-td:last-child { white-space: normal; }
+th { white-space: nowrap; }
+figcaption .name { display: block; }
+@media (min-width: 62rem) { .trade { grid-template-columns: 3fr 2fr; } }
+@media (max-width: 62rem) { .trade { grid-template-columns: 1fr; } }
 tr.chosen { color: var(--good); font-weight: 600; }
 .plot path.plain { stroke-width: 1; }
 .plain { --color: var(--bad); }
@@ -47,7 +50,7 @@ pub fn render(plan: &Plan, source: &str) -> String {
 <main class="stack">
 <section class="card verdict {mood}">{verdict}</section>
 <section class="card"><h3>Configuration</h3><pre>{yaml}</pre><div class="notes">{promise}</div></section>
-<div class="pair">{trade}<div class="stack"><div class="card">{trade_plot}</div>{month}</div></div>
+<div class="pair trade">{trade}<div class="stack"><div class="card">{trade_plot}</div>{month}</div></div>
 {lane}
 <div class="pair">{traffic}{timeline}</div>
 <div class="pair">{repair}{buffers}</div>
@@ -90,6 +93,10 @@ fn card(Section { title, header, rows, lines }: &Section) -> String {
     format!(r#"<section class="card"><h3>{title}</h3>{body}</section>"#)
 }
 
+fn share(ratio: f64) -> String {
+    format!("{:.0} %", 100.0 * ratio)
+}
+
 fn highest(series: &[Series]) -> f64 {
     series.iter().flat_map(|series| &series.points).map(|point| point.1).fold(0.0, f64::max)
 }
@@ -129,9 +136,8 @@ fn trade_plot(plan: &Plan) -> String {
         line("compressed", "compressed", &|it| it.trial.compress.then(|| it.trial.ratio())),
         line("renewal", "renewal", &|it| it.predicted_ratio),
     ];
-    let x =
-        Axis::logarithmic(plan.delay_budget / 10.1, plan.delay_budget * 10.1, |wait| seconds(wait));
-    figure("Bytes against max_wait", &series, x, Axis::up_to(highest(&series), percent))
+    let x = Axis::logarithmic(plan.delay_budget / 10.0, plan.delay_budget * 10.0, seconds);
+    figure("Bytes against max_wait", &series, x, Axis::up_to(highest(&series), share))
 }
 
 /// The chosen policy's distributions, with each model's laid over them.
@@ -149,7 +155,7 @@ fn lane(LaneReport { observed, forecast, .. }: &LaneReport) -> String {
             Series { class, label: class, points, filled: class == "observed" }
         };
         let series: Vec<_> = sources.iter().map(series).collect();
-        figure(name, &series, Axis::up_to(end * 1.02, format), Axis::linear(1.0, percent))
+        figure(name, &series, Axis::up_to(end * 1.02, format), Axis::linear(1.0, share))
     };
     let plots = [
         plot("Wait", |it| &it.wait, seconds as fn(f64) -> String),

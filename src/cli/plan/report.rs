@@ -7,6 +7,7 @@ use crate::config::units::{show_duration, show_rate, show_size};
 use crate::monitor::text::{bytes, comparison, count, joules, number, percent, seconds, table};
 use crate::offline::Carry;
 use crate::offline::plan::{Buffers, Candidate, Month, Monthly, Plan, RepairTrial, Shortfall};
+use crate::traffic::capture::Skip;
 
 /// A recording shorter than this says little about a month.
 const BRIEF: f64 = 60.0;
@@ -53,6 +54,9 @@ pub fn verdict(plan: &Plan) -> Vec<String> {
             format!("Not possible: {}.", shortfall(it, plan)),
             format!("What follows is for {}: {within}.", show_rate(it.least_rate)),
         ],
+        None if !plan.within_budget => {
+            vec![format!("Not within budget: Sheaf sends {change} bytes than plain UDP.")]
+        }
         None if plan.worthwhile => vec![format!("Worthwhile: {within}.")],
         None => vec![format!("Not worthwhile: {within}.")],
     };
@@ -69,9 +73,7 @@ pub fn verdict(plan: &Plan) -> Vec<String> {
     }
     if !plan.within_budget {
         let p99 = seconds(plan.promised.delay_p99);
-        lines.push(format!(
-            "Over the whole recording the link is too busy: the p99 delay is {p99}."
-        ));
+        lines.push(format!("Over the whole recording the budget is missed: it needs to be {p99}."));
     }
     lines
 }
@@ -94,9 +96,8 @@ pub fn traffic(plan: &Plan) -> Section {
     let duration = seconds(it.duration);
     let mut lines =
         vec![format!("Packets: {packets} over {duration}; UDP: {udp}; flows: {flows}.")];
-    let skipped = |(skip, &n): (&crate::traffic::capture::Skip, _)| {
-        format!("Left out: {} {}.", count(n), skip.description())
-    };
+    let skipped =
+        |(skip, &n): (&Skip, _)| format!("Left out: {} {}.", count(n), skip.description());
     lines.extend(it.skipped.iter().map(skipped));
     let Some(arrivals) = it.arrivals else {
         lines.push("That is too little to describe, or to rely on.".to_owned());
@@ -222,8 +223,10 @@ pub fn repair(plan: &Plan) -> Section {
             if repair == plan.repair && plan.link_loss_known { "chosen" } else { "" }.to_owned(),
         ]
     };
-    let mut lines =
-        vec![format!("On a link that loses {} of its messages.", percent(plan.link_loss))];
+    let mut lines = vec![format!(
+        "For frames that wait out the budget, compressed, on a link that loses {} of them.",
+        percent(plan.link_loss)
+    )];
     if !plan.link_loss_known {
         lines.push("Give your link's --loss, and the plan will choose.".to_owned());
     }

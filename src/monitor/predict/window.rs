@@ -8,7 +8,7 @@ use crate::engine::stats::Sample;
 use crate::time::Time;
 
 /// Means and ratios cover every sample; distributions and predictions the latest `cap` packets.
-/// It takes memory as samples come, up to [`Window::BYTES_A_PACKET`] times `cap`.
+/// It takes memory as samples come, up to 24 bytes times `cap`.
 #[derive(Clone, Debug)]
 pub struct Window {
     cap: usize,
@@ -51,8 +51,6 @@ pub(super) struct Totals {
 }
 
 impl Window {
-    pub const BYTES_A_PACKET: usize = size_of::<Packet>() + size_of::<Frame>();
-
     pub fn new(cap: usize) -> Self {
         Self {
             cap: cap.max(1),

@@ -65,11 +65,15 @@ impl Flow {
         (self.last, self.packets) = (time, self.packets + 1);
     }
 
-    /// Most gaps must lie near the mean, which allows for jitter and for a lost packet.
+    /// Most gaps must be alike, which allows for jitter and for a lost packet. A report may be a
+    /// burst of packets, so gaps far below the mean do not count.
     fn period(&self) -> Option<f64> {
-        let mean = (self.last - self.first) / self.packets.saturating_sub(1) as f64;
-        let near = self.gaps.iter().filter(|&&gap| (f64::from(gap) / mean - 1.0).abs() < 0.2);
-        (self.gaps.len() >= 4 && 4 * near.count() > 3 * self.gaps.len()).then_some(mean)
+        let mean = (self.last - self.first) / self.packets as f64;
+        let gaps = self.gaps.iter().map(|&gap| f64::from(gap)).filter(|&gap| gap > mean / 10.0);
+        let median = Distribution::of_samples(gaps.clone()).quantile(0.5);
+        let (all, alike) =
+            (gaps.clone().count(), gaps.filter(|gap| (gap / median - 1.0).abs() < 0.2));
+        (all >= 4 && 4 * alike.count() > 3 * all).then_some(median)
     }
 }
 

@@ -26,6 +26,7 @@ pub use describe::Description;
 pub use recording::Recording;
 use sweep::Sweep;
 pub use sweep::{Candidate, RepairTrial};
+use trial::Run;
 pub use trial::Trial;
 
 /// The packets that policies are compared on, if there are over twice as many.
@@ -113,29 +114,28 @@ pub fn plan(
         progress((played.get() as f64 / expected as f64).min(0.99));
     };
 
-    let mut sweep = Sweep { recording: tried, question, progress };
+    let mut sweep = Sweep { recording: tried, question, repair: None, progress };
+    // Parity takes its share of the link, so it is settled before the policy.
+    let link_loss = question.loss.unwrap_or(EXAMPLE_LOSS);
+    let repairs = sweep.repairs(link_loss);
+    sweep.repair = question.loss.and_then(|_| choose_repair(&repairs, question.max_loss));
     let mut candidates = sweep.candidates();
     let shortfall = shortfall(&sweep, &candidates);
     if let Some(Shortfall { least_rate, .. }) = shortfall {
         sweep.question.rate = Some(least_rate);
         candidates = sweep.candidates();
     }
-    let Trial { policy, compress, .. } =
-        *sweep::choose(&candidates).unwrap_or(&candidates[0].trial);
-    let mut class = Class { policy, compress, ..Class::default() };
-    let link_loss = question.loss.unwrap_or(EXAMPLE_LOSS);
-    let repairs = sweep.repairs(&class, link_loss);
-    class.repair = question.loss.and_then(|_| choose_repair(&repairs, question.max_loss));
 
     let whole = Sweep { recording, ..sweep };
-    let run = whole.run(class.clone(), 0.0);
-    let lane = run.lane();
+    let run = confirm(&whole, &candidates);
+    let (lane, within_budget) = (run.lane(), whole.meets_budget(&run.trial));
     let buffers = Buffers::of(&run, recording, question.max_loss);
-    class.buffer = buffers.configured;
+    let Trial { policy, compress, .. } = run.trial;
+    let class = Class { buffer: buffers.configured, ..whole.class(policy, compress) };
     Ok(Plan {
-        worthwhile: shortfall.is_none() && run.trial.ratio() < 1.0,
+        worthwhile: shortfall.is_none() && within_budget && run.trial.ratio() < 1.0,
         shortfall,
-        within_budget: whole.meets_budget(&run.trial),
+        within_budget,
         repair: class.repair,
         carry: recording.carry,
         delay_budget: question.delay_budget.as_secs_f64(),
@@ -154,8 +154,25 @@ pub fn plan(
     })
 }
 
+/// Runs the best candidate on the whole recording. An excerpt may have missed the busiest moments,
+/// so if that breaks the budget, quicker candidates get their turn.
+fn confirm(whole: &Sweep, candidates: &[Candidate]) -> Run {
+    const ATTEMPTS: usize = 3;
+    let mut chosen = sweep::choose(candidates, f64::INFINITY).unwrap_or(&candidates[0].trial);
+    let mut attempts = 1;
+    loop {
+        let run = whole.run(whole.class(chosen.policy, chosen.compress), 0.0);
+        let retry = attempts < ATTEMPTS && !whole.meets_budget(&run.trial);
+        match sweep::choose(candidates, 0.95 * chosen.delay_p99).filter(|_| retry) {
+            Some(quicker) => (chosen, attempts) = (quicker, attempts + 1),
+            None => return run,
+        }
+    }
+}
+
 fn shortfall(sweep: &Sweep, candidates: &[Candidate]) -> Option<Shortfall> {
-    let rate = sweep.question.rate.filter(|_| sweep::choose(candidates).is_none())?;
+    let rate =
+        sweep.question.rate.filter(|_| sweep::choose(candidates, f64::INFINITY).is_none())?;
     let trials = || candidates.iter().map(|candidate| &candidate.trial);
     // Bypass is tried whatever the budget, so what it reaches here it will reach again.
     let quickest = trials().filter(|trial| trial.policy == Policy::Bypass);
@@ -180,7 +197,7 @@ fn yaml(class: &Class, question: &Question) -> String {
     let rate = question.rate.map(|rate| format!(" and `rate: {}`", show_rate(rate)));
     let mut lines = vec![
         format!(
-            "# Give the hub's entry in `peers` `mtu: {}`{}.",
+            "# For a hub with `mtu: {}`{} in its entry under `peers`.",
             question.mtu,
             rate.unwrap_or_default()
         ),

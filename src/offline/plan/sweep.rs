@@ -55,12 +55,18 @@ impl Serialize for Repair {
 pub struct Sweep<'a> {
     pub recording: &'a Recording,
     pub question: Question,
+    /// For every policy that is tried.
+    pub repair: Option<Repair>,
     pub progress: &'a dyn Fn(usize),
 }
 
 impl Sweep<'_> {
     /// About how many trials [`Sweep::candidates`] and [`Sweep::repairs`] make.
     pub const TRIALS: usize = 2 * (WAITS.len() + 2) + 3 + REPAIRS.len() + 1;
+
+    pub fn class(&self, policy: Policy, compress: bool) -> Class {
+        Class { policy, compress, repair: self.repair, ..Class::default() }
+    }
 
     pub fn run(&self, class: Class, loss: f64) -> Run {
         let Question { mtu, rate, .. } = self.question;
@@ -92,8 +98,9 @@ impl Sweep<'_> {
     }
 
     fn candidate(&self, policy: Policy, compress: bool) -> Candidate {
-        let run = self.run(Class { policy, compress, ..Class::default() }, 0.0);
-        let predictable = !compress && matches!(policy, Policy::Threshold(_));
+        let run = self.run(self.class(policy, compress), 0.0);
+        let predictable =
+            !compress && self.repair.is_none() && matches!(policy, Policy::Threshold(_));
         let predicted_ratio = predictable.then(|| predicted_ratio(&run)).flatten();
         Candidate {
             within_budget: self.meets_budget(&run.trial),
@@ -134,23 +141,23 @@ impl Sweep<'_> {
         let works = |step: u32| {
             let question = Question { rate: Some(two_digits(step)), ..self.question };
             let sweep = Self { question, ..*self };
-            [Policy::Adaptive { delay_budget: question.delay_budget }, Policy::Bypass].iter().any(
-                |&policy| {
-                    let class = Class { policy, compress, ..Class::default() };
-                    sweep.meets_budget(&sweep.run(class, 0.0).trial)
-                },
-            )
+            let meets_budget =
+                |policy| sweep.meets_budget(&sweep.run(sweep.class(policy, compress), 0.0).trial);
+            [Policy::Bypass, self.timed(0.25), self.timed(0.75)].into_iter().any(meets_budget)
         };
         let steps: Vec<u32> =
             (90..=990).filter(|&it| Some(two_digits(it)) > self.question.rate).collect();
         two_digits(steps.get(steps.partition_point(|&step| !works(step))).copied().unwrap_or(990))
     }
 
-    /// The class on a link that loses `loss` of its messages: first without repair.
-    pub fn repairs(&self, class: &Class, loss: f64) -> Vec<RepairTrial> {
+    /// Waiting out the budget, on a link of any speed that loses `loss` of its messages. The first
+    /// is without repair.
+    pub fn repairs(&self, loss: f64) -> Vec<RepairTrial> {
+        let question = Question { rate: None, ..self.question };
         let repairs = REPAIRS.map(|(data, parity)| Some(Repair { data, parity, max_wait: None }));
         let attempt = |repair| {
-            let Run { trial, .. } = self.run(Class { repair, ..class.clone() }, loss);
+            let sweep = Self { question, repair, ..*self };
+            let Run { trial, .. } = sweep.run(sweep.class(self.timed(1.0), true), loss);
             RepairTrial { repair, loss: trial.loss(), ratio: trial.ratio() }
         };
         [None].into_iter().chain(repairs).map(attempt).collect()
@@ -170,7 +177,7 @@ fn predicted_ratio(run: &Run) -> Option<f64> {
     Some(bytes * run.trial.packets as f64 / run.trial.native_bytes as f64)
 }
 
-/// Whether compression earns its keep at the longest waits that were tried.
+/// Whether compression earns its keep where each does best.
 pub fn compresses(candidates: &[Candidate]) -> bool {
     let least = |compress| {
         let tried = candidates.iter().filter(|it| it.trial.compress == compress);
@@ -179,10 +186,12 @@ pub fn compresses(candidates: &[Candidate]) -> bool {
     least(true) < least(false) * (1.0 - WORTH_COMPRESSING)
 }
 
-/// The best of those that meet the budget and would go on doing so if the traffic paused.
-pub fn choose(candidates: &[Candidate]) -> Option<&Trial> {
+/// The best of those that meet the budget and would go on doing so if the traffic paused. Its
+/// p99 delay is below `quicker_than` seconds.
+pub fn choose(candidates: &[Candidate], quicker_than: f64) -> Option<&Trial> {
     let safe = candidates.iter().filter(|it| it.within_budget).map(|it| &it.trial);
-    let safe = safe.filter(|trial| trial.policy.max_wait().is_some());
+    let safe =
+        safe.filter(|trial| trial.policy.max_wait().is_some() && trial.delay_p99 < quicker_than);
     let cost = |it: &Trial| it.ratio() / if it.compress { 1.0 - WORTH_COMPRESSING } else { 1.0 };
     let least = safe.clone().map(cost).fold(f64::INFINITY, f64::min);
     let cheap = safe.filter(|trial| cost(trial) <= least * (1.0 + AS_GOOD));

@@ -132,7 +132,7 @@ fn a_small_fleet_is_found_to_be_periodic_and_not_poisson() {
     let traffic = describe::describe(&recording, None).unwrap();
     let periodic = traffic.periodic.unwrap();
     assert_eq!((periodic.sources, periodic.share, traffic.poisson_will_do), (12, 1.0, false));
-    assert!((periodic.period - 2.0).abs() < 0.01);
+    assert!((periodic.period - 2.0).abs() < 0.02);
 }
 
 #[test]
