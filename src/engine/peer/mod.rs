@@ -162,6 +162,7 @@ impl Peer {
     }
 
     pub fn flush(&mut self, now: Time) {
+        self.link.nudge(now);
         self.lanes.iter_mut().for_each(|lane| lane.flush(now));
         self.outlets.iter_mut().for_each(|outlet| outlet.group.close(now));
     }
