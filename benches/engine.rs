@@ -213,19 +213,23 @@ fn main() {
 
 /// Runs the cases in turns, so that all meet the same machine, and prints medians as Markdown.
 fn compare(cases: &mut [(&str, Box<dyn FnMut() -> Cost>)]) {
-    const TURNS: usize = 41;
-    const BATCHES: usize = 250;
+    const TURNS: usize = 40;
+    const SAMPLES: usize = 25;
+    // Batches in a sample: enough for whole repair groups, and seldom interrupted.
+    const SAMPLE: usize = 10;
     let mut nanos = vec![[Vec::new(), Vec::new()]; cases.len()];
     for _ in 0..TURNS {
         for ((_, batch), ends) in cases.iter_mut().zip(&mut nanos) {
-            let costs: Vec<Cost> = (0..BATCHES).map(|_| batch()).collect();
-            for (end, turns) in ends.iter_mut().enumerate() {
-                turns.push(costs.iter().map(|cost| cost[end].as_nanos()).sum::<u128>());
+            for _ in 0..SAMPLES {
+                let costs: [Cost; SAMPLE] = std::array::from_fn(|_| batch());
+                for (end, samples) in ends.iter_mut().enumerate() {
+                    samples.push(costs.iter().map(|cost| cost[end].as_nanos()).sum::<u128>());
+                }
             }
         }
     }
-    let median = |turns: &mut Vec<u128>| {
-        *turns.select_nth_unstable(TURNS / 2).1 as f64 / (BATCHES * BATCH) as f64
+    let median = |samples: &mut Vec<u128>| {
+        *samples.select_nth_unstable(TURNS * SAMPLES / 2).1 as f64 / (SAMPLE * BATCH) as f64
     };
     let medians: Vec<_> = nanos.iter_mut().map(|ends| ends.each_mut().map(median)).collect();
     println!(

@@ -82,11 +82,14 @@ impl Engine {
         };
         if let Some(body) = payload
             && let Some((shape, lead)) = shape_of(packet, body, sum)
-            && peer.welcomes(key, shape)
         {
             let lead = &lead[usize::from(!shape.has_id) * 2..][..shape.lead_len()];
-            peer.enqueue(&mut self.shared, Outbound { shape: Some(shape), lead, body, ..whole });
-        } else if payload.is_some() && sum == Checksum::Unfinished {
+            if peer.enqueue(&mut self.shared, Outbound { shape: Some(shape), lead, body, ..whole })
+            {
+                return;
+            }
+        }
+        if payload.is_some() && sum == Checksum::Unfinished {
             let mut finished = std::mem::take(&mut self.shared.packet);
             packet.bytes.clone_into(&mut finished);
             checksum::finish_udp(&mut finished[packet.header_len..]);

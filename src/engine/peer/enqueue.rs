@@ -8,7 +8,7 @@ use crate::engine::shared::Shared;
 use crate::engine::stats::{DropReason, Sample};
 use crate::packet::{FlowKey, udp_overhead};
 use crate::time::Time;
-use crate::wire::{Shape, number, tag};
+use crate::wire::{Form, Shape, number, tag};
 
 /// A 5-tuple whose other header fields keep changing gets no more shapes than this. Its packets
 /// then travel whole, which is cheaper than a definition for each.
@@ -31,24 +31,35 @@ pub struct Outbound<'a> {
 }
 
 impl Peer {
-    /// Whether the flow has this shape already, or can take another.
+    /// Returns false, having done nothing, if the packet's 5-tuple has too many shapes to take its
+    /// own. Datagrams, and packets that travel whole, are always taken.
     #[inline]
-    pub fn welcomes(&self, key: &FlowKey, shape: Shape) -> bool {
-        self.flows.find(key, Some(shape)).is_some()
-            || self.flows.variants(key).count() < MOST_SHAPES
-    }
-
-    #[inline]
-    pub fn enqueue(&mut self, shared: &mut Shared, packet: Outbound) {
+    pub fn enqueue(&mut self, shared: &mut Shared, packet: Outbound) -> bool {
         self.fresh_packets = true;
         let familiar = |&number: &u32| {
             let Origin { inlet, dscp, .. } = self.flows.get(number).state;
             inlet == packet.inlet && dscp == packet.dscp
         };
-        let number = self.flows.find(packet.key, packet.shape).filter(familiar);
-        let Some(flow) = number.or_else(|| self.open_flow(shared, &packet)) else {
-            return shared.drop_packets(DropReason::FlowLimit, 1);
+        let flow = match self.flows.find(packet.key, packet.shape) {
+            Some(flow) if familiar(&flow) => Some(flow),
+            None if self.has_too_many_shapes(&packet) => return false,
+            _ => self.open_flow(shared, &packet),
         };
+        match flow {
+            Some(flow) => self.record(shared, flow, packet),
+            None => shared.drop_packets(DropReason::FlowLimit, 1),
+        }
+        true
+    }
+
+    #[cold]
+    fn has_too_many_shapes(&self, packet: &Outbound) -> bool {
+        packet.shape.is_some_and(|shape| shape.form != Form::Datagram)
+            && self.flows.variants(packet.key).count() >= MOST_SHAPES
+    }
+
+    #[inline]
+    fn record(&mut self, shared: &mut Shared, flow: u32, packet: Outbound) {
         let class = self.flows.get(flow).state.classes.pick(&shared.classes, packet.size);
         let tag = packet.shape.map_or(tag::WHOLE, |_| tag::FIRST_FLOW + flow as usize);
         let len = packet.lead.len() + packet.body.len();

@@ -83,6 +83,17 @@ fn an_established_flow_adds_four_bytes_to_an_ipv4_payload_and_two_to_an_ipv6_one
 }
 
 #[test]
+fn a_flow_whose_headers_keep_changing_travels_whole_past_eight_shapes() {
+    let mut net = Net::new(1, 1, transparent);
+    for ttl in 1..=20 {
+        let fields = IpFields { ttl, ..IpFields::with_dscp(0) };
+        net.packet(GATEWAY, HUB, &udp_with(flow(1, 1), fields, None, b"probe"));
+    }
+    net.run(secs(1));
+    assert_eq!((net.got.len(), net.stats(GATEWAY).flows.get()), (20, 9));
+}
+
+#[test]
 fn link_padding_is_left_behind_and_an_offloaded_checksum_is_finished() {
     let (mut net, packet) = (cold(transparent), udp(flow(1, 1), b"hi"));
     let unfinished = [&packet[..26], &[1, 2], &packet[28..], &[0; 16]].concat();
