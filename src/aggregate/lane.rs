@@ -58,7 +58,7 @@ struct Rule {
 }
 
 /// How far the rule has been applied to the first frame. Each packet is looked at once.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct Scan {
     rule: Rule,
     count: usize,
@@ -120,7 +120,6 @@ impl Lane {
         matches!(self.policy, Policy::Slot(Slot { pad: true, .. }))
     }
 
-    #[inline]
     pub fn has_room_for(&self, size: usize) -> bool {
         self.queue.bytes().len() + size <= self.buffer
             && self.queue.memory_with(size) <= self.memory
@@ -131,9 +130,11 @@ impl Lane {
         size <= self.buffer && Queue::EMPTY.memory_with(size) <= self.memory
     }
 
+    /// Whether the lane is at most half full with a record of `size` more.
     #[inline]
-    pub fn is_half_full(&self) -> bool {
-        2 * self.queue.bytes().len() > self.buffer || 2 * self.queue.memory_with(0) > self.memory
+    pub fn is_roomy(&self, size: usize) -> bool {
+        self.queue.bytes().len() + size <= self.buffer / 2
+            && self.queue.memory_with(size) <= self.memory / 2
     }
 
     /// `write` must append exactly the entry's size.
@@ -218,28 +219,30 @@ impl Lane {
 
     /// The close of the first frame, if a packet has caused it.
     fn apply_rule(&mut self) -> Option<Close> {
-        let (scan, splitting) = (&mut self.scan, self.queue.split.is_some());
-        for entry in &self.queue.entries()[scan.count..] {
-            if scan.closed.is_some() {
-                break;
-            }
+        // Working on a copy keeps the loop in registers.
+        let (mut scan, splitting) = (self.scan, self.queue.split.is_some());
+        let mut entries = self.queue.entries()[scan.count..].iter();
+        while scan.closed.is_none()
+            && let Some(entry) = entries.next()
+        {
             let (first, deadline) = (scan.count == 0, scan.span.0.plus_nanos(scan.rule.wait));
             // The rest of a split packet has waited its turn already.
             let overflows = scan.bytes + entry.size as usize > scan.rule.bytes || splitting;
+            let at = entry.arrival.max(scan.span.1);
             if !first && entry.arrival > deadline {
                 scan.closed = Some(Close { at: deadline, trigger: Trigger::Timer });
-                break;
-            }
-            if first || !overflows {
-                scan.add(entry);
-            }
-            let at = entry.arrival.max(scan.span.1);
-            if overflows {
+            } else if overflows {
+                if first {
+                    scan.add(entry);
+                }
                 scan.closed = Some(Close { at, trigger: Trigger::Size });
-            } else if scan.count == scan.rule.packets {
-                scan.closed = Some(Close { at, trigger: Trigger::Count });
+            } else {
+                scan.add(entry);
+                let counted = scan.count == scan.rule.packets;
+                scan.closed = counted.then_some(Close { at, trigger: Trigger::Count });
             }
         }
+        self.scan = scan;
         scan.closed
     }
 

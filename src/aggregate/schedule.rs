@@ -31,6 +31,11 @@ impl Scheduler {
         self.transmission
     }
 
+    /// How many nanoseconds the link needs for `bytes`.
+    pub fn time_for(&self, bytes: usize) -> u64 {
+        self.rate.map_or(0, |rate| (bytes as u64 * 8_000_000_000).div_ceil(rate.max(1)))
+    }
+
     /// Chooses among the lanes whose bits are set in `due`.
     pub fn pick(&mut self, lanes: &mut [Lane], due: u64) -> Option<usize> {
         let count = lanes.len();
@@ -61,8 +66,10 @@ impl Scheduler {
 
     /// Books any message, and returns the nanoseconds that it takes.
     pub fn charge(&mut self, now: Time, ready: Time, bytes: usize) -> u64 {
-        let Some(rate) = self.rate else { return 0 };
-        let transmission = (bytes as u64 * 8_000_000_000).div_ceil(rate.max(1));
+        if self.rate.is_none() {
+            return 0;
+        }
+        let transmission = self.time_for(bytes);
         let earliest = Time::from_nanos(now.as_nanos().saturating_sub(SLACK));
         self.free_at = self.free_at.max(ready).max(earliest).plus_nanos(transmission);
         transmission

@@ -165,6 +165,11 @@ impl Engine {
         }
     }
 
+    /// Stands in for [`Engine::transmit`] while the socket pushes back: it updates the gauges.
+    pub(crate) fn uplink_blocked(&self) {
+        self.awake.iter().for_each(|&at| self.peers[at].show_lanes());
+    }
+
     /// The socket takes messages again. Frames that it held up take what has arrived meanwhile.
     pub(crate) fn uplink_resumed(&mut self, now: Time) {
         self.shared.resumed = now;

@@ -1,7 +1,7 @@
 //! From a destination to the peer with the longest matching route.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 
@@ -13,7 +13,7 @@ pub struct Routes {
     /// IPv4 and IPv6: for each prefix length in use, longest first, its mask and its networks.
     families: [Vec<(u128, HashMap<u128, Target, foldhash::fast::FixedState>)>; 2],
     /// The last answer. A gateway's packets mostly go to one server.
-    last: Option<(IpAddr, Option<Target>)>,
+    last: Option<(Ipv6Addr, Option<Target>)>,
 }
 
 fn bits(ip: IpAddr) -> (usize, u128) {
@@ -40,12 +40,12 @@ impl Routes {
         self.families[family].iter().find_map(|(mask, nets)| nets.get(&(address & mask)).copied())
     }
 
-    /// [`Routes::find`] for the packet path.
+    /// [`Routes::find`] for the packet path, with IPv4 mapped.
     #[inline]
-    pub fn follow(&mut self, to: IpAddr) -> Option<Target> {
+    pub fn follow(&mut self, to: Ipv6Addr) -> Option<Target> {
         match self.last {
             Some((same, target)) if same == to => target,
-            _ => self.last.insert((to, self.find(to))).1,
+            _ => self.last.insert((to, self.find(to.to_canonical()))).1,
         }
     }
 }

@@ -42,16 +42,20 @@ impl Engine {
         bytes: &[u8],
         sum: Checksum,
     ) -> bool {
-        let packet = Packet::parse(bytes).map_err(|_| DropReason::Malformed);
-        let routed = packet.and_then(|packet| {
-            Ok((packet, self.routes.follow(packet.flow.dst().ip()).ok_or(DropReason::NoRoute)?))
-        });
-        match routed {
-            Ok((packet, Some(at))) => self.enqueue_packet(arrival, inlet, at, &packet, sum),
-            Err(reason) if self.shard.index == 0 => self.shared.drop_packets(reason, 1),
-            _ => return false,
-        }
-        true
+        let reason = match &Packet::parse(bytes) {
+            Ok(packet) => match self.routes.follow(packet.flow.mapped_dst()) {
+                Some(served) => {
+                    return served
+                        .map(|at| self.enqueue_packet(arrival, inlet, at, packet, sum))
+                        .is_some();
+                }
+                None => DropReason::NoRoute,
+            },
+            Err(_) => DropReason::Malformed,
+        };
+        // What belongs to no peer is the first worker's to count.
+        self.shared.drop_packets(reason, (self.shard.index == 0).into());
+        self.shard.index == 0
     }
 
     #[inline]
@@ -107,7 +111,9 @@ impl Engine {
             let link = &self.peers[at].link;
             payload[1] == link.steering && link.leads_to(packet.flow.dst())
         };
-        Message::parse(payload).is_some() && self.called.iter().chain([&routed]).any(sent_it)
+        Message::may_be(payload)
+            && Message::parse(payload).is_some()
+            && self.called.iter().chain([&routed]).any(sent_it)
     }
 }
 

@@ -23,15 +23,22 @@ pub struct Flow<T> {
     pub key: FlowKey,
     /// `None` for packets that travel whole.
     pub shape: Option<Shape>,
+    /// The same, for comparing in one step.
+    bits: u64,
     pub state: T,
     /// Its packets in lanes.
     waiting: u32,
     /// Used since the eviction hand last came by.
     recent: bool,
-    known_to_peer: bool,
+    pub known_to_peer: bool,
     /// The first and the latest frame that defined it, or 0.
     born: u64,
     defined_in: u64,
+}
+
+#[inline]
+fn bits(shape: Option<Shape>) -> u64 {
+    shape.map_or(0, |shape| shape.bits())
 }
 
 pub struct OutgoingFlows<T> {
@@ -68,7 +75,8 @@ impl<T> OutgoingFlows<T> {
 
     #[inline]
     pub fn find(&self, key: &FlowKey, shape: Option<Shape>) -> Option<u32> {
-        let fits = |flow: &Flow<T>| flow.key == *key && flow.shape == shape;
+        let bits = bits(shape);
+        let fits = |flow: &Flow<T>| flow.bits == bits && flow.key == *key;
         self.numbers.find(self.hasher.hash_one(key), |&n| fits(&self.flows[n as usize])).copied()
     }
 
@@ -92,11 +100,19 @@ impl<T> OutgoingFlows<T> {
     }
 
     /// Numbers a new flow, and says whether an idle one had to give way. Fails if none is idle.
-    pub fn open(&mut self, key: FlowKey, shape: Option<Shape>, state: T) -> Option<(u32, bool)> {
-        let known_to_peer = shape.is_none();
+    pub fn open(
+        &mut self,
+        key: FlowKey,
+        shape: Option<Shape>,
+        state: impl FnOnce(u32) -> T,
+    ) -> Option<(u32, bool)> {
+        let full = self.flows.len() >= self.limit;
+        let number = if full { self.evict()? } else { self.flows.len() };
+        let (known_to_peer, state) = (shape.is_none(), state(number as u32));
         let flow = Flow {
             key,
             shape,
+            bits: bits(shape),
             state,
             waiting: 0,
             recent: false,
@@ -104,8 +120,6 @@ impl<T> OutgoingFlows<T> {
             born: 0,
             defined_in: 0,
         };
-        let full = self.flows.len() >= self.limit;
-        let number = if full { self.evict()? } else { self.flows.len() };
         match self.flows.get_mut(number) {
             Some(place) => *place = flow,
             None => self.flows.push(flow),
@@ -152,10 +166,11 @@ impl<T> OutgoingFlows<T> {
     }
 
     #[inline]
-    pub fn release(&mut self, number: u32) {
+    pub fn release(&mut self, number: u32) -> &T {
         let flow = &mut self.flows[number as usize];
         flow.waiting -= 1;
         self.busy -= usize::from(flow.waiting == 0);
+        &flow.state
     }
 
     /// The definition that frame `sequence` needs before it may use the flow.

@@ -1,12 +1,11 @@
 //! The Internet checksum (RFC 1071).
 
-use std::net::IpAddr;
-
 use etherparse::checksum::Sum16BitWords;
 
 use super::{FlowKey, UDP_HEADER};
 
 /// The checksum of `bytes`, ready to store. Bytes that hold their own correct checksum give 0.
+#[inline]
 pub fn of(bytes: &[u8]) -> [u8; 2] {
     Sum16BitWords::new().add_slice(bytes).ones_complement().to_ne_bytes()
 }
@@ -14,19 +13,17 @@ pub fn of(bytes: &[u8]) -> [u8; 2] {
 /// The correct checksum field of a datagram of `flow`, which is never zero.
 #[inline]
 pub fn udp(flow: &FlowKey, payload: &[u8]) -> [u8; 2] {
-    let add = |mut sum: Sum16BitWords, ip| match ip {
-        IpAddr::V4(ip) => sum.add_4bytes(ip.octets()),
-        IpAddr::V6(ip) => sum.add_16bytes(ip.octets()),
-    };
-    let (src, dst) = (flow.src(), flow.dst());
+    // The prefix of a mapped IPv4 address sums to zero, so both families are summed alike.
+    let ([src, dst], [src_port, dst_port]) = (flow.octets(), flow.ports().map(u32::from));
     // The length counts twice: in the pseudo-header and in the UDP header.
-    let length = ((UDP_HEADER + payload.len()) as u16).to_be_bytes();
-    add(add(Sum16BitWords::new(), src.ip()), dst.ip())
-        .add_2bytes([0, flow.protocol().0])
-        .add_2bytes(length)
-        .add_2bytes(src.port().to_be_bytes())
-        .add_2bytes(dst.port().to_be_bytes())
-        .add_2bytes(length)
+    let rest = src_port
+        + dst_port
+        + u32::from(flow.protocol().0)
+        + 2 * (UDP_HEADER + payload.len()) as u32;
+    Sum16BitWords::new()
+        .add_16bytes(src)
+        .add_16bytes(dst)
+        .add_4bytes(rest.to_be_bytes())
         .add_slice(payload)
         .to_ones_complement_with_no_zero()
         .to_ne_bytes()

@@ -61,8 +61,26 @@ impl FlowKey {
         SocketAddr::new(self.dst.to_canonical(), self.dst_port)
     }
 
+    #[inline]
     pub(crate) fn protocol(&self) -> Protocol {
         self.protocol
+    }
+
+    /// Both addresses in their 16-byte form.
+    #[inline]
+    pub(super) fn octets(&self) -> [[u8; 16]; 2] {
+        [self.src.octets(), self.dst.octets()]
+    }
+
+    #[inline]
+    pub(super) fn ports(&self) -> [u16; 2] {
+        [self.src_port, self.dst_port]
+    }
+
+    /// The destination, mapped if it is IPv4. That is cheaper to compare than [`FlowKey::dst`].
+    #[inline]
+    pub(crate) fn mapped_dst(&self) -> Ipv6Addr {
+        self.dst
     }
 
     /// The flow that answers this one.

@@ -1,6 +1,6 @@
 //! A checked view of one IP packet.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{FlowKey, IPV4_HEADER, IPV6_HEADER, Protocol, UDP_HEADER};
 
@@ -36,8 +36,9 @@ pub struct Packet<'a> {
 }
 
 struct IpHeader {
-    src: IpAddr,
-    dst: IpAddr,
+    /// Mapped, if IPv4.
+    src: Ipv6Addr,
+    dst: Ipv6Addr,
     protocol: Protocol,
     tos: u8,
     fragment: Option<Fragment>,
@@ -65,11 +66,12 @@ impl<'a> Packet<'a> {
             Some(Fragment { offset: 1.., .. }) => (0, 0),
             _ => ports(ip.protocol, transport),
         };
-        let (src, dst) = (SocketAddr::new(ip.src, src_port), SocketAddr::new(ip.dst, dst_port));
+        let (src, dst) = ((ip.src, src_port).into(), (ip.dst, dst_port).into());
         let flow = FlowKey::new(ip.protocol, src, dst);
         Ok(Self { bytes, flow, tos: ip.tos, fragment: ip.fragment, header_len: ip.header_len })
     }
 
+    #[inline]
     pub fn is_ipv6(&self) -> bool {
         self.bytes[0] >> 4 == 6
     }
@@ -139,8 +141,8 @@ fn ipv4(bytes: &[u8]) -> Result<IpHeader, Malformed> {
     let (offset, more) = (usize::from(word(header, 6) & 0x1fff) * 8, header[6] & 0x20 != 0);
     let id = word(header, 4).into();
     Ok(IpHeader {
-        src: address(12).into(),
-        dst: address(16).into(),
+        src: address(12).to_ipv6_mapped(),
+        dst: address(16).to_ipv6_mapped(),
         protocol: Protocol(header[9]),
         tos: header[1],
         fragment: (more || offset > 0).then_some(Fragment { id, offset, more }),
@@ -180,8 +182,8 @@ fn ipv6(bytes: &[u8]) -> Result<IpHeader, Malformed> {
         next = extension[0];
     }
     Ok(IpHeader {
-        src: src.into(),
-        dst: dst.into(),
+        src,
+        dst,
         protocol: Protocol(next),
         tos: (word(header, 0) >> 4) as u8,
         fragment,

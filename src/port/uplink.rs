@@ -89,7 +89,7 @@ impl Uplink {
     /// Sends all that is due, unless the socket pushes back.
     pub fn transmit(&mut self, engine: &mut Engine) {
         if self.is_blocked() {
-            return;
+            return engine.uplink_blocked();
         }
         let now = sys::now();
         while let Some(transmit) = engine.transmit(now, self.batch.space()) {
@@ -97,7 +97,7 @@ impl Uplink {
             let envelope = Envelope { from: local, dscp: transmit.dscp, ..Envelope::to(remote) };
             self.batch.commit(transmit.len, envelope, 1, true);
             if self.batch.is_full() && !self.send() {
-                return;
+                return engine.uplink_blocked();
             }
         }
         self.send();

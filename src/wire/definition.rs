@@ -47,6 +47,14 @@ impl Shape {
         Self { form: Form::Datagram, tos, ttl: 0, dont_fragment: false, has_id: false, label: 0 }
     }
 
+    /// All fields in one word, which is never zero.
+    #[inline]
+    pub fn bits(&self) -> u64 {
+        let flags = 1 | u64::from(self.dont_fragment) << 1 | u64::from(self.has_id) << 2;
+        let bytes = u64::from(self.tos) << 16 | u64::from(self.ttl) << 24;
+        flags | (self.form as u64) << 8 | bytes | u64::from(self.label) << 32
+    }
+
     /// The bytes before the payload in each record: the identification, then the checksum.
     #[inline]
     pub fn lead_len(&self) -> usize {

@@ -33,6 +33,12 @@ pub enum Message<'a> {
 }
 
 impl<'a> Message<'a> {
+    /// A quick look that rules out most of what is not a message.
+    #[inline]
+    pub fn may_be(bytes: &[u8]) -> bool {
+        matches!(bytes, [INITIATION..=LAST_FRAME, _, _, _, ..])
+    }
+
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (&[first, a, b, c], rest) = bytes.split_first_chunk()?;
         let index = Index([a, b, c]);

@@ -7,9 +7,10 @@ use bytes::{Buf, BufMut};
 
 pub const MAX: usize = (1 << 24) - 1;
 pub const MAX_LEN: usize = 4;
-const ONE_BYTE: usize = 192;
+/// The first number that needs two bytes.
+pub const ONE_BYTE: usize = 192;
 /// The first number that needs four bytes.
-pub const TWO_BYTES: usize = ONE_BYTE + (63 << 8);
+const TWO_BYTES: usize = ONE_BYTE + (63 << 8);
 
 #[inline]
 pub const fn len(value: usize) -> usize {

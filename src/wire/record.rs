@@ -25,14 +25,17 @@ pub mod tag {
     /// Writes the start of a record whose body has `len` bytes.
     #[inline]
     pub fn put(out: &mut impl BufMut, tag: usize, len: usize) {
+        if number::len(tag) + number::len(len) == 2 {
+            return out.put_slice(&[tag as u8, len as u8]);
+        }
         number::put(out, tag);
         number::put(out, len);
     }
 
-    /// The length of the body of the well-formed record at the start of `bytes`.
+    /// The length of the body of a record that has `rest` bytes after its tag.
     #[inline]
-    pub fn body_len(mut bytes: &[u8]) -> usize {
-        number::get(&mut bytes).and_then(|_| number::get(&mut bytes)).unwrap_or(0)
+    pub fn body_len(rest: usize) -> usize {
+        rest - number::len(rest - number::len(rest - 1).min(2))
     }
 }
 
@@ -63,6 +66,15 @@ impl<'a> Iterator for Records<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<Record<'a>> {
+        // Nearly every record is a short one of a flow with a low number.
+        if let [tag, len, ref rest @ ..] = *self.0
+            && (tag::FIRST_FLOW..number::ONE_BYTE).contains(&tag.into())
+            && usize::from(len) < number::ONE_BYTE
+            && let Some((body, rest)) = rest.split_at_checked(len.into())
+        {
+            self.0 = rest;
+            return Some(Record::Flow { number: u32::from(tag) - tag::FIRST_FLOW as u32, body });
+        }
         if usize::from(*self.0.first()?) == tag::PADDING {
             return None;
         }
@@ -74,7 +86,6 @@ impl<'a> Iterator for Records<'a> {
 }
 
 impl<'a> Records<'a> {
-    #[inline]
     fn read(&mut self) -> Option<Record<'a>> {
         let (tag, len) = (number::get(&mut self.0)?, number::get(&mut self.0)?);
         let body = self.0.split_off(..len)?;
@@ -226,5 +237,15 @@ impl<'a> Compressed<'a> {
         let position = bytes.try_get_uint(3).ok()? as u32;
         let lag = if tag == tag::STORED_SAMPLE { None } else { Some(number::get(&mut bytes)?) };
         Some(Self { channel, position, is_sample: tag != tag::DEFLATED, lag, bytes })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_length_follows_from_the_length_of_its_record() {
+        assert!((0..70_000).all(|len| tag::body_len(number::len(len) + len) == len));
     }
 }

@@ -6,9 +6,9 @@ use crate::aggregate::{Close, Lane, Queue};
 use crate::engine::shared::Shared;
 use crate::engine::stats::{LaneStats, Sample};
 use crate::time::{Time, nanos};
-use crate::wire::tag;
 
-/// A packet is late when it exceeds `max_wait` by a tenth and this many nanoseconds.
+/// A packet is late when it exceeds `max_wait` by a tenth, by the time of a full frame that was
+/// ahead of it, and by this many nanoseconds.
 const GRACE: u64 = 2_000_000;
 
 #[inline]
@@ -46,17 +46,16 @@ impl Peer {
     ) {
         let (lane, outlet) = (&mut self.lanes[class], &mut self.outlets[class]);
         let entries = &lane.queue().entries()[..packed.count];
+        let ahead = self.scheduler.time_for(self.link.path_mtu().into());
         let on_time = shared.classes[class]
             .policy
             .max_wait()
-            .map_or(u64::MAX, |wait| nanos(wait).saturating_add(nanos(wait) / 10 + GRACE));
-        let (mut native, mut late, mut offset) = (0, 0, 0);
+            .map_or(u64::MAX, |wait| nanos(wait).saturating_add(nanos(wait) / 10 + GRACE + ahead));
+        let (mut native, mut late) = (0, 0);
         for entry in entries {
-            let body = tag::body_len(&lane.queue().bytes()[offset..]);
-            native += body + usize::from(self.flows.get(entry.flow).state.headers);
+            let origin = self.flows.release(entry.flow);
+            native += origin.body_len(entry) + usize::from(origin.headers);
             late += u64::from(now.nanos_since(entry.arrival) > on_time);
-            offset += entry.size as usize;
-            self.flows.release(entry.flow);
         }
         self.stats.frame_overhead.set(self.link.overhead() as u64);
         self.stats.packets_sent.add(packed.count as u64);
@@ -104,7 +103,12 @@ impl Peer {
         stats.path_mtu.set(self.link.path_mtu().into());
         stats.frame_overhead.set(self.link.overhead() as u64);
         stats.flows.set(self.flows.count() as u64);
+        self.show_lanes();
+    }
+
+    pub fn show_lanes(&self) {
         for (lane, outlet) in self.lanes.iter().zip(&self.outlets) {
+            show_queue(&outlet.stats, lane.queue());
             show_limits(&outlet.stats, lane);
         }
     }

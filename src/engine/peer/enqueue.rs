@@ -30,6 +30,11 @@ pub struct Outbound<'a> {
     pub body: &'a [u8],
 }
 
+#[inline]
+fn tag_of(flow: u32, shape: Option<Shape>) -> usize {
+    shape.map_or(tag::WHOLE, |_| tag::FIRST_FLOW + flow as usize)
+}
+
 impl Peer {
     /// Returns false, having done nothing, if the packet's 5-tuple has too many shapes to take its
     /// own. Datagrams, and packets that travel whole, are always taken.
@@ -42,8 +47,8 @@ impl Peer {
         };
         let flow = match self.flows.find(packet.key, packet.shape) {
             Some(flow) if familiar(&flow) => Some(flow),
-            None if self.has_too_many_shapes(&packet) => return false,
-            _ => self.open_flow(shared, &packet),
+            None if self.has_too_many_shapes(packet.key, packet.shape) => return false,
+            _ => self.open_flow(shared, packet.key, packet.shape, packet.inlet, packet.dscp),
         };
         match flow {
             Some(flow) => self.record(shared, flow, packet),
@@ -53,15 +58,15 @@ impl Peer {
     }
 
     #[cold]
-    fn has_too_many_shapes(&self, packet: &Outbound) -> bool {
-        packet.shape.is_some_and(|shape| shape.form != Form::Datagram)
-            && self.flows.variants(packet.key).count() >= MOST_SHAPES
+    fn has_too_many_shapes(&self, key: &FlowKey, shape: Option<Shape>) -> bool {
+        shape.is_some_and(|shape| shape.form != Form::Datagram)
+            && self.flows.variants(key).count() >= MOST_SHAPES
     }
 
     #[inline]
     fn record(&mut self, shared: &mut Shared, flow: u32, packet: Outbound) {
         let class = self.flows.get(flow).state.classes.pick(&shared.classes, packet.size);
-        let tag = packet.shape.map_or(tag::WHOLE, |_| tag::FIRST_FLOW + flow as usize);
+        let tag = tag_of(flow, packet.shape);
         let len = packet.lead.len() + packet.body.len();
         let size = (number::len(tag) + number::len(len) + len) as u32;
         self.push(shared, class, Entry { arrival: packet.arrival, flow, size }, |out| {
@@ -75,11 +80,23 @@ impl Peer {
 
     /// Opens a flow, or updates one that now comes in another way.
     #[cold]
-    fn open_flow(&mut self, shared: &mut Shared, packet: &Outbound) -> Option<u32> {
-        let Outbound { inlet, key, shape, dscp, .. } = *packet;
+    fn open_flow(
+        &mut self,
+        shared: &mut Shared,
+        key: &FlowKey,
+        shape: Option<Shape>,
+        inlet: Inlet,
+        dscp: u8,
+    ) -> Option<u32> {
         let headers = shape.map_or(0, |s| udp_overhead(key.dst().is_ipv6()) - s.lead_len()) as u8;
-        let origin =
-            Origin { inlet, classes: Candidates::of(&shared.classes, key, dscp), dscp, headers };
+        let classes = Candidates::of(&shared.classes, key, dscp);
+        let origin = |number| Origin {
+            inlet,
+            classes,
+            dscp,
+            headers,
+            tag_len: number::len(tag_of(number, shape)) as u8,
+        };
         self.era += 1;
         // Replies must find the latest inlet, whichever shape they look at.
         loop {
@@ -88,7 +105,7 @@ impl Peer {
             self.flows.state_mut(number).inlet = inlet;
         }
         if let Some(number) = self.flows.find(key, shape) {
-            *self.flows.state_mut(number) = origin;
+            *self.flows.state_mut(number) = origin(number);
             return Some(number);
         }
         let (number, evicted) = self.flows.open(*key, shape, origin)?;
@@ -104,23 +121,19 @@ impl Peer {
         entry: Entry,
         write: impl FnOnce(&mut Vec<u8>),
     ) {
-        if !self.lanes[class].has_room_for(entry.size as usize)
-            && !self.make_room(shared, class, entry)
-        {
-            return;
+        if self.lanes[class].is_roomy(entry.size as usize) || self.make_room(shared, class, entry) {
+            self.lanes[class].push(entry, write);
+            self.flows.hold(entry.flow);
+            shared.queued += 1;
         }
-        let lane = &mut self.lanes[class];
-        lane.push(entry, write);
-        self.flows.hold(entry.flow);
-        shared.queued += 1;
-        shared.crowded |= lane.is_half_full();
-        show_queue(&self.outlets[class].stats, lane.queue());
     }
 
-    /// Drops the oldest packets until `entry` fits, or `entry` itself if it never would.
+    /// In a lane that is over half full, drops the oldest packets until `entry` fits, or `entry`
+    /// itself if it never would.
     #[cold]
     fn make_room(&mut self, shared: &mut Shared, class: usize, entry: Entry) -> bool {
         let size = entry.size as usize;
+        shared.crowded = true;
         let possible = self.lanes[class].could_hold(size);
         if !possible {
             self.count_drop(shared, class, entry, DropReason::BufferFull);
@@ -163,7 +176,7 @@ impl Peer {
             let (record, after) = rest.split_at(entry.size as usize);
             rest = after;
             let flow = self.flows.get(entry.flow);
-            let size = tag::body_len(record) - flow.shape.map_or(0, |shape| shape.lead_len());
+            let size = flow.state.body_len(&entry) - flow.shape.map_or(0, |shape| shape.lead_len());
             let class = flow.state.classes.pick(&shared.classes, size);
             self.push(shared, class, entry, |out| out.extend_from_slice(record));
             self.flows.release(entry.flow);

@@ -17,12 +17,13 @@ pub use enqueue::Outbound;
 use super::shared::Shared;
 use super::stats::{DropReason, LaneId, LaneStats, PeerStats, PeerView};
 use super::{Inlet, PeerId, PeerSettings};
-use crate::aggregate::{Candidates, Lane, Scheduler};
+use crate::aggregate::{Candidates, Entry, Lane, Queue, Scheduler};
 use crate::link::{
     Decoder, Encoder, Established, Group, IncomingFlows, Link, OutgoingFlows, Pieces, Store,
 };
 use crate::packet::fragment::Fragments;
 use crate::time::{Time, nanos};
+use crate::wire::tag;
 use admit::Ruling;
 
 /// What is kept with a flow towards the peer.
@@ -32,6 +33,15 @@ pub struct Origin {
     dscp: u8,
     /// The header bytes that a packet would have had beyond its record's body.
     headers: u8,
+    tag_len: u8,
+}
+
+impl Origin {
+    /// The length of the body of one of the flow's records.
+    #[inline]
+    fn body_len(&self, entry: &Entry) -> usize {
+        tag::body_len(entry.size as usize - usize::from(self.tag_len))
+    }
 }
 
 /// What belongs to a lane besides its packets.
@@ -136,7 +146,7 @@ impl Peer {
         }
         for (lane, outlet) in old.into_iter().flatten() {
             self.rehome(shared, &lane);
-            account::show_queue(&outlet.stats, &crate::aggregate::Queue::EMPTY);
+            account::show_queue(&outlet.stats, &Queue::EMPTY);
         }
     }
 

@@ -3,7 +3,7 @@
 use bytes::BufMut;
 
 use super::Origin;
-use crate::aggregate::{Cut, Queue};
+use crate::aggregate::{Cut, Entry, Queue};
 use crate::link::OutgoingFlows;
 use crate::wire::{Definition, Piece, number};
 
@@ -40,11 +40,18 @@ pub fn pack(
     // A piece can name a first frame only so far back. Past that its record starts again.
     let resumed = queue.split.filter(|(first, _)| sequence - first <= number::MAX as u64);
     let mut packed = Packed::default();
+    // In the steady state, all records that the rule chose are whole and of known flows.
+    let is_plain = |entry: &Entry| flows.get(entry.flow).known_to_peer;
+    let chosen = &queue.entries()[..cut.least];
+    let bytes = chosen.iter().map(|entry| entry.size as usize).sum();
+    if resumed.is_none() && bytes <= cut.bytes.min(limit) && chosen.iter().all(is_plain) {
+        (packed.count, packed.count_bytes, packed.bytes) = (chosen.len(), bytes, bytes);
+    }
     // The bytes that the records chosen so far will take, pieces' headers included.
-    let mut reserved = 0;
+    let mut reserved = packed.bytes;
     let mut last_piece = 0;
 
-    for (at, entry) in queue.entries().iter().enumerate().take(cut.most) {
+    for (at, entry) in queue.entries().iter().enumerate().take(cut.most).skip(packed.count) {
         if at >= cut.least && entry.arrival > cut.horizon {
             break;
         }

@@ -125,7 +125,7 @@ pub struct LaneStats {
     pub packets_sent: Counter,
     /// Packets dropped because the lane's buffer was full.
     pub overflowed: Counter,
-    /// Packets whose delay exceeded the policy's `max_wait` by a tenth and 2 ms.
+    /// Packets whose delay exceeded the policy's `max_wait` by a tenth, 2 ms and a frame's time.
     pub late: Counter,
     /// The record bytes sent, and what was left of them after any compression.
     pub record_bytes: Counter,

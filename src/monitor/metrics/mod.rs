@@ -87,7 +87,7 @@ fn lanes(text: &mut String, status: &Status) {
     let mut t = Table::new(text, each_lane(status));
     t.counter("sheaf_lane_packets_total", "Packets that left the lane in frames.", |l| l.packets_sent);
     t.counter("sheaf_lane_overflowed_packets_total", "Packets dropped from the lane's full buffer.", |l| l.overflowed);
-    t.counter("sheaf_lane_late_packets_total", "Packets delayed past max_wait by a tenth and 2 ms.", |l| l.late);
+    t.counter("sheaf_lane_late_packets_total", "Packets delayed past max_wait by a tenth, 2 ms and one frame at the rate.", |l| l.late);
     t.counter("sheaf_lane_record_bytes_total", "Record bytes sent, before compression.", |l| l.record_bytes);
     t.counter("sheaf_lane_compressed_bytes_total", "Record bytes sent, after any compression.", |l| l.compressed_bytes);
     t.counter("sheaf_lane_parity_frames_total", "Parity frames sent.", |l| l.parity_frames);
