@@ -19,7 +19,7 @@ body { padding-bottom: 2rem; }
 .notes { color: var(--soft); }
 th { white-space: nowrap; }
 figcaption .name { display: block; }
-@media (min-width: 62rem) { .trade { grid-template-columns: 3fr 2fr; } }
+@media (min-width: 62rem) { .trade { grid-template-columns: 2fr 1fr; } }
 @media (max-width: 62rem) { .trade { grid-template-columns: 1fr; } }
 tr.chosen { color: var(--good); font-weight: 600; }
 .plot path.plain { stroke-width: 1; }
