@@ -3,11 +3,12 @@
 //! The gateways share a namespace, and the generator's processor. Each carries 100 flows from an
 //! address of its own, and gets them in one burst, so frames are as full in any size of fleet.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::time::Duration;
 
-use sheaf_lab::{Chain, Node};
+use sheaf_lab::{Chain, Metrics, Node};
 
 use crate::Options;
 use crate::load::{self, Load, PROXY, Pace, SERVER};
@@ -42,7 +43,8 @@ impl Duty {
 
 struct Fleet<'a> {
     rig: Rig<'a>,
-    _gateways: Vec<Node>,
+    hub_admin: SocketAddr,
+    gateways: Vec<Node>,
 }
 
 impl<'a> Fleet<'a> {
@@ -80,11 +82,30 @@ impl<'a> Fleet<'a> {
         load::apart(|| hub.start());
         gateways.iter_mut().for_each(Node::start);
 
+        let hub_admin = hub.admin;
         let running = Running { gateway: None, hub: Some(hub.into_process()) };
         let load = Load::new(chain, FLOWS_EACH as usize, routes);
         let mut rig = Rig { chain, load, running, reads_only: false };
         rig.warm_up(duty.pace(), duty.cycle());
-        Self { rig, _gateways: gateways }
+        Self { rig, hub_admin, gateways }
+    }
+
+    /// Says where packets went missing, by the daemons' counters and the server's kernel.
+    fn explain_losses(&self) {
+        let chain = self.rig.chain;
+        let hub = chain.hub.get(self.hub_admin, "/metrics").expect("the hub answers");
+        let gateways = self.gateways.iter().map(|gateway| ("gateways", gateway.metrics()));
+        let mut totals = BTreeMap::new();
+        for (end, metrics) in gateways.chain([("hub", Metrics(hub.body))]) {
+            let text = metrics.to_string();
+            let reasons = text.lines().filter(|line| line.contains("{reason="));
+            for (series, count) in reasons.filter_map(|line| line.split_once(' ')) {
+                let total: &mut f64 = totals.entry(format!("{end}: {series}")).or_default();
+                *total += count.parse::<f64>().expect("a count");
+            }
+        }
+        totals.iter().for_each(|(series, total)| eprintln!("{series} {total}"));
+        eprintln!("server: {} found its socket full", chain.server.counter("Udp", "RcvbufErrors"));
     }
 }
 
@@ -99,6 +120,7 @@ pub fn compare(options: &Options, out: &mut Targets) {
             trials.push(fleet.rig.measure(duty.pace(), options.seconds.max(duty.cycle())));
         }
     }
+    fleets[1].explain_losses();
     let [tenth, whole] = trials.map(|trials| summary(&trials));
     let rows = [(PEERS / 10, tenth), (PEERS, whole)].map(|(n, row)| (format!("{n} peers"), row));
     print_figures(&format!("A hub, {FLOWS_EACH} flows a peer"), rows.into_iter());
@@ -116,6 +138,7 @@ pub fn soak(length: Duration, out: &mut Targets) {
         let figures = fleet.rig.measure(Duty::SOAK.pace(), length / 10);
         (figures, fleet.rig.running.hub.as_ref().expect("a hub").descriptors())
     });
+    fleet.explain_losses();
     let rows = parts.iter().map(|(figures, open)| (format!("{open} descriptors"), *figures));
     print_figures(&format!("Soak of {}", humantime::format_duration(length)), rows);
     let [_, (early, open_early), .., (late, open_late)] = parts;
