@@ -8,7 +8,7 @@ use std::fmt::Write;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::time::Duration;
 
-use sheaf_lab::{Chain, Metrics, Node};
+use sheaf_lab::{Chain, Metrics, Node, PATIENCE};
 
 use crate::Options;
 use crate::load::{self, Load, PROXY, Pace, SERVER};
@@ -84,7 +84,9 @@ impl<'a> Fleet<'a> {
 
         let hub_admin = hub.admin;
         let running = Running { gateway: None, hub: Some(hub.into_process()) };
-        let load = Load::new(chain, FLOWS_EACH as usize, routes);
+        let mut load = Load::new(chain, FLOWS_EACH as usize, routes);
+        // So many daemons on one processor can be late without losing anything.
+        load.patience = PATIENCE;
         let mut rig = Rig { chain, load, running, reads_only: false };
         rig.warm_up(duty.pace(), duty.cycle());
         Self { rig, hub_admin, gateways }

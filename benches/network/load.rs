@@ -29,8 +29,6 @@ pub const DEVICE: Ipv4Addr = Ipv4Addr::new(10, 0, 1, 2);
 pub const PROXY: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(10, 0, 1, 1), 5683);
 pub const SERVER: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(10, 0, 3, 2), 5683);
 
-/// After this long without a packet, whatever is missing is lost.
-const QUIET: Duration = Duration::from_millis(250);
 const BATCH: usize = 32;
 
 static PROCESSORS: LazyLock<Vec<usize>> = LazyLock::new(|| {
@@ -93,6 +91,10 @@ pub struct Load {
     random: ChaCha8Rng,
     sink: UdpSocket,
     headers: MultiHeaders<()>,
+    /// After this long without a packet, whatever is missing is lost.
+    pub patience: Duration,
+    /// Packets stamped before this are left over from an earlier run.
+    began: u64,
     pub sent: u64,
     /// Of each packet received, in microseconds.
     pub delays: Vec<f32>,
@@ -110,6 +112,8 @@ impl Load {
             random: ChaCha8Rng::seed_from_u64(1),
             sink,
             headers: MultiHeaders::preallocate(BATCH, Some(cmsg_space!(TimeSpec))),
+            patience: Duration::from_millis(250),
+            began: 0,
             sent: 0,
             delays: Vec::new(),
         }
@@ -117,6 +121,8 @@ impl Load {
 
     /// Sends for `length`, and counts afresh.
     pub fn run(&mut self, pace: Pace, length: Duration) {
+        // The packets of a floor that sends have no stamp.
+        self.began = if pace == Pace::Silent { 0 } else { now_in_nanoseconds() };
         self.sent = 0;
         self.delays.clear();
         let (start, length) = (Instant::now(), length.as_secs_f64());
@@ -146,7 +152,7 @@ impl Load {
     /// Waits for the packets still on their way.
     pub fn drain(&mut self) {
         let mut heard = Instant::now();
-        while (self.delays.len() as u64) < self.sent && heard.elapsed() < QUIET {
+        while (self.delays.len() as u64) < self.sent && heard.elapsed() < self.patience {
             match self.poll() {
                 0 => thread::sleep(Duration::from_millis(1)),
                 _ => heard = Instant::now(),
@@ -189,14 +195,15 @@ impl Load {
             return 0;
         };
         let before = self.delays.len();
-        self.delays.extend(messages.map(|message| {
+        self.delays.extend(messages.filter_map(|message| {
             let stamp = message.cmsgs().ok().and_then(|mut control| control.next());
             let Some(ControlMessageOwned::ScmTimestampns(arrived)) = stamp else {
                 panic!("the kernel gave no receive stamp");
             };
             let payload = message.iovs().next().expect("a payload");
             let sent = u64::from_le_bytes(array::from_fn(|i| payload[i]));
-            (Duration::from(arrived).as_nanos() as u64).saturating_sub(sent) as f32 / 1e3
+            let delay = (Duration::from(arrived).as_nanos() as u64).saturating_sub(sent);
+            (sent >= self.began).then_some(delay as f32 / 1e3)
         }));
         self.delays.len() - before
     }

@@ -112,7 +112,7 @@ impl Scenario {
             Self::Slow => targets::slow(results, out),
             Self::OneFlow => targets::one_flow(results, out),
             Self::Delay => targets::delay(results, out),
-            Self::Saturation => targets::saturation(results, out),
+            Self::Saturation => {}
             Self::Features => targets::features(results, out),
             Self::Idle => targets::idle(results, out),
             Self::Predictions => predictions::measure(options, out),

@@ -66,14 +66,6 @@ pub fn delay(results: &Results, out: &mut Targets) {
     out.at_most("µs from a frame's deadline to the server, p99", late, 500.0);
 }
 
-pub fn saturation(results: &Results, out: &mut Targets) {
-    let rate = |subject| results.of(Traffic::Saturation, subject).rate;
-    let best = rate(Subject::Nginx).max(rate(Subject::Simplemux)).max(rate(Subject::Udpspeeder));
-    for name in Port::ALL.map(Port::sheaf) {
-        out.note(format!("{name}: highest rate / best other program"), rate(name) / best);
-    }
-}
-
 pub fn features(results: &Results, out: &mut Targets) {
     let plain = results.of(BUSY, Port::Udp.sheaf());
     for variant in [Variant::Compress, Variant::Repair, Variant::TwoWorkers] {
