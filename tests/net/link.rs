@@ -106,10 +106,8 @@ fn fails_over_and_back(site: &Site) {
     stream.flows();
     assert_eq!(stream.arrivals()[0].number, 0, "packets were lost while looking for a hub");
     lose(site, "ip daddr 10.0.2.3");
-    stream.flows();
-    stream.finish();
-    stream.assert_one_source();
     assert_losses_counted(&site.pair.gateway, &stream);
+    stream.assert_one_source();
 }
 
 #[test]
@@ -189,12 +187,10 @@ fn a_30_second_outage_loses_only_what_was_sent_before_it_was_noticed() {
     cut("");
     lose(&site, "");
 
-    stream.flows();
-    stream.finish();
+    assert_losses_counted(gateway, &stream);
     let missing = stream.missing();
     let span = missing.last().expect("a loss") - missing[0];
     assert!(span < 3 * Shape::STEADY.rate as usize, "losses span {span} packets");
-    assert_losses_counted(gateway, &stream);
     stream.assert_one_source();
 }
 
@@ -231,8 +227,6 @@ fn compression_under_loss_damages_nothing_and_loses_only_lost_frames() {
     lose(&site, "numgen random mod 100 < 10");
     stream.carry(4000);
     lose(&site, "");
-    stream.flows();
-    stream.finish();
     assert_losses_counted(&site.pair.gateway, &stream);
     assert_eq!(site.pair.hub.metric("sheaf_messages_rejected_total"), 0.0);
     assert!(site.chain.uplink_bytes() < 50 * stream.sent() as u64, "nothing was compressed");

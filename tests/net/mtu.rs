@@ -36,9 +36,8 @@ fn frames_shrink(narrow: fn(&Site)) {
 
     let first_after = stream.flows().number;
     stream.carry(2000);
-    stream.finish();
-    assert!(stream.missing().iter().all(|&number| number < first_after), "losses go on");
     assert_losses_counted(gateway, &stream);
+    assert!(stream.missing().iter().all(|&number| number < first_after), "losses went on");
     assert_eq!(site.chain.gateway.counter("Ip", "FragCreates"), 0);
 }
 
@@ -64,8 +63,6 @@ fn random_loss_is_not_taken_for_an_mtu_problem() {
         assert_eq!(gateway.metric(PATH_MTU), 1500.0);
     }
     lose(&site, "");
-    stream.flows();
-    stream.finish();
-    assert!(!stream.missing().is_empty());
     assert_losses_counted(gateway, &stream);
+    assert!(!stream.missing().is_empty());
 }

@@ -2,7 +2,7 @@
 
 use std::net::{SocketAddr, UdpSocket};
 
-use sheaf_lab::{Chain, Host, Need, Node, Pair, local_address, wait_until};
+use sheaf_lab::{Chain, Host, Need, Node, Pair, local_address};
 
 use crate::stream::{Shape, Stream};
 use crate::traffic::{address, round_trip};
@@ -186,12 +186,15 @@ pub fn dropped(reason: &str) -> String {
     format!("sheaf_packets_dropped_total{{reason=\"{reason}\"}}")
 }
 
-/// Waits until the gateway has counted each packet that never arrived, and no other, as lost on
-/// the link.
+/// Once a fault is over, waits until the gateway has counted each packet that never arrived, and
+/// no other, as lost on the link. Only then does it finish the stream, since a link learns of
+/// losses from reports that later traffic pays for.
 #[track_caller]
 pub fn assert_losses_counted(gateway: &Node, stream: &Stream) {
-    wait_until("the packets counted as lost are those missing", || {
-        gateway.metric(&dropped("lost")) == stream.missing().len() as f64
-    });
-    assert_eq!(gateway.metric("sheaf_packets_dropped_total"), stream.missing().len() as f64);
+    let first_after = stream.flows().number;
+    let missing = stream.missing().iter().filter(|&&number| number < first_after).count();
+    gateway.wait_for(&dropped("lost"), missing as f64);
+    stream.finish();
+    assert_eq!(stream.missing().len(), missing, "losses go on");
+    assert_eq!(gateway.metric("sheaf_packets_dropped_total"), missing as f64);
 }
