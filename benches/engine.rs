@@ -23,6 +23,9 @@ const SERVER: ([u8; 4], u16) = ([10, 0, 3, 2], 5683);
 /// The time that one batch took at the sending end and at the receiving end.
 type Cost = [Duration; 2];
 
+/// A name, and what runs one batch.
+type Case = (&'static str, Box<dyn FnMut() -> Cost>);
+
 /// A reading that differs from its neighbours about as much as telemetry does.
 fn reading(number: usize) -> [u8; PAYLOAD] {
     let text =
@@ -186,7 +189,7 @@ fn main() {
         let mut pair = Pair::new(as_packets, class);
         Box::new(move || pair.batch())
     };
-    let mut cases: [(&str, Box<dyn FnMut() -> Cost>); 5] = [
+    let mut cases: [Case; 5] = [
         ("copy and encrypt", Box::new(floor(faster_cipher()))),
         ("datagrams", engine(false, "")),
         ("packets", engine(true, "")),
@@ -212,7 +215,7 @@ fn main() {
 }
 
 /// Runs the cases in turns, so that all meet the same machine, and prints medians as Markdown.
-fn compare(cases: &mut [(&str, Box<dyn FnMut() -> Cost>)]) {
+fn compare(cases: &mut [Case]) {
     const TURNS: usize = 40;
     const SAMPLES: usize = 25;
     // Batches in a sample: enough for whole repair groups, and seldom interrupted.

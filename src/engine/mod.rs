@@ -37,7 +37,7 @@ use peer::Peer;
 use receive::Replies;
 use routes::Routes;
 use shared::Shared;
-use stats::{ClassView, DropReason, NodeStats, PeerStats, Sample, Stats};
+use stats::{ClassView, DropReason, NodeStats, Sample, Stats};
 use timers::Timers;
 
 /// One node, or one worker's share of it, without any I/O.
@@ -226,11 +226,6 @@ impl Engine {
 
     pub(crate) fn node_stats(&self) -> &NodeStats {
         &self.shared.node
-    }
-
-    #[inline]
-    pub(crate) fn peer_stats(&self, peer: PeerId) -> Option<&PeerStats> {
-        Some(&self.peers[self.position(peer)?].stats)
     }
 
     #[inline]

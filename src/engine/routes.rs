@@ -8,10 +8,13 @@ use ipnet::IpNet;
 /// A peer's position in its engine, or `None` if another worker serves it.
 type Target = Option<usize>;
 
+/// The networks of one prefix length.
+type Networks = HashMap<u128, Target, foldhash::fast::FixedState>;
+
 #[derive(Default)]
 pub struct Routes {
     /// IPv4 and IPv6: for each prefix length in use, longest first, its mask and its networks.
-    families: [Vec<(u128, HashMap<u128, Target, foldhash::fast::FixedState>)>; 2],
+    families: [Vec<(u128, Networks)>; 2],
     /// The last answer. A gateway's packets mostly go to one server.
     last: Option<(Ipv6Addr, Option<Target>)>,
 }

@@ -8,6 +8,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::*;
+use crate::engine::stats::PeerStats;
 use crate::link::PrivateKey;
 
 pub const HUB: usize = 0;

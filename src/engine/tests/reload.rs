@@ -44,7 +44,7 @@ fn a_removed_peer_is_shut_out_and_the_others_carry_on() {
     assert_eq!(round(&mut net), [flow(2, 1)]);
     assert_eq!(net.dropped(HUB, DropReason::PeerRemoved), 1);
     assert!(net.rejected(HUB, Rejection::UnknownPeer) > 0);
-    assert!(net.nodes[HUB].engine.peer_stats(removed).is_none());
+    assert!(net.nodes[HUB].engine.position(removed).is_none());
     // The removed peer took its counters with it.
     net.restart(HUB);
 }

@@ -150,6 +150,9 @@ mod tests {
         }
     }
 
+    /// A byte of a packet, and the bit in it to flip.
+    type Flip = (usize, i32);
+
     proptest! {
         #[test]
         fn whatever_joins_comes_apart_byte_for_byte(
@@ -157,7 +160,7 @@ mod tests {
             first_id: u16,
             changes in prop::collection::vec((0..4usize, prop::option::of((0..100usize, 0..8))), 1..40),
         ) {
-            let packet = |(&(len, flip), index): (&(usize, Option<(usize, i32)>), u16)| {
+            let packet = |(&(len, flip), index): (&(usize, Option<Flip>), u16)| {
                 let mut packet = udp(ipv6, first_id.wrapping_add(index), &[7, 8, 9][..len]);
                 if let Some((at, bit)) = flip.filter(|&(at, _)| at < packet.len()) {
                     packet[at] ^= 1 << bit;

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-pub use reader::{Error, Reader};
+pub use reader::Reader;
 pub use writer::Writer;
 
 use crate::packet::Packet;

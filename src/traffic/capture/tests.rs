@@ -4,7 +4,8 @@ use std::time::Duration;
 use proptest::prelude::*;
 
 use super::link::ip_packet;
-use super::{Error, Reader, Skip, Writer, samples};
+use super::reader::Error;
+use super::{Reader, Skip, Writer, samples};
 use crate::engine::Datagram;
 use crate::packet::FlowKey;
 
