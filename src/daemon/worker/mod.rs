@@ -85,8 +85,7 @@ impl Worker {
 
     /// Sleeps, until `limit` at most, and does what there is to do. Breaks when told to stop.
     fn turn(&mut self, limit: Time) -> io::Result<ControlFlow<()>> {
-        // With nothing waiting, the next packet has to wake the worker to set its deadline.
-        let nap = self.naps.next().filter(|_| !self.behind && self.engine.queued() > 0);
+        let nap = self.naps.next(self.engine.queued() > 0).filter(|_| !self.behind);
         let deadline = if self.uplink.is_blocked() { None } else { self.engine.deadline() };
         let alarm = [deadline, nap.map(|nap| self.woke + nap)].into_iter().flatten();
         self.watch.await_room(&self.uplink, self.uplink.is_blocked())?;

@@ -12,7 +12,7 @@ use crate::port::Arrivals;
 /// No frame leaves later than this after it has filled.
 const LONGEST: f64 = 0.010;
 /// However fast frames fill, this much delay is spent to send several at once.
-const SHORTEST: f64 = 0.002;
+const SHORTEST: f64 = 0.004;
 /// Packets a second that a burst out of the blue may have without overflowing a port.
 const BURST_RATE: f64 = 200_000.0;
 /// What the kernel charges a buffer for a small packet, beside its payload.
@@ -33,6 +33,8 @@ pub struct Naps {
     seconds: f64,
     packets: f64,
     bytes: f64,
+    /// Seconds since the last turn that brought a packet.
+    silence: f64,
 }
 
 impl Naps {
@@ -67,17 +69,22 @@ impl Naps {
         self.seconds = self.seconds * MEMORY + elapsed.as_secs_f64().min(2.0 * LONGEST);
         self.packets = self.packets * MEMORY + arrivals.packets as f64;
         self.bytes = self.bytes * MEMORY + arrivals.bytes as f64;
+        self.silence =
+            if arrivals.packets > 0 { 0.0 } else { self.silence + elapsed.as_secs_f64() };
     }
 
     /// The nap to take, if one would save waking.
-    pub fn next(&self) -> Option<Duration> {
+    ///
+    /// With no packet `waiting`, a nap still spares the worker being woken by the next one, which
+    /// costs more than a timer does. But once a nap has come up empty, the traffic may be over.
+    pub fn next(&self, waiting: bool) -> Option<Duration> {
         let (rate, byte_rate) = (self.packets / self.seconds, self.bytes / self.seconds);
         let to_fill_frame = (self.frame_bytes / byte_rate).min(self.frame_packets / rate);
         let charge_rate = 2.0 * (rate * PACKET_CHARGE + 2.0 * byte_rate);
         let to_fill_buffer = self.buffer / charge_rate.max(BURST_RATE * PACKET_CHARGE);
         let nap = (to_fill_frame / 2.0).clamp(SHORTEST, LONGEST);
         let nap = nap.min(self.patience).min(to_fill_buffer);
-        (rate * nap >= 2.0).then(|| Duration::from_secs_f64(nap))
+        (rate * nap >= 2.0 && (waiting || self.silence < nap)).then(|| Duration::from_secs_f64(nap))
     }
 }
 
@@ -87,15 +94,29 @@ mod tests {
 
     const MS: Duration = Duration::from_millis(1);
 
-    fn nap(patience: Duration, buffer: usize, packets_a_second: u32) -> Option<Duration> {
+    fn after_traffic(patience: Duration, buffer: usize, packets_a_second: u32) -> Naps {
         let mut naps = Naps::default();
         naps.set_classes(&[Class::default()]);
         naps.set_ports(patience, buffer);
-        assert_eq!(naps.next(), None);
+        assert_eq!(naps.next(true), None);
         for _ in 0..50 {
             naps.observe(1000 * MS / packets_a_second, Arrivals { packets: 1, bytes: 30 });
         }
-        naps.next().map(|nap| Duration::from_micros((nap.as_secs_f64() * 1e6).round() as u64))
+        naps
+    }
+
+    fn nap(patience: Duration, buffer: usize, packets_a_second: u32) -> Option<Duration> {
+        let nap = after_traffic(patience, buffer, packets_a_second).next(true)?;
+        Some(Duration::from_micros((nap.as_secs_f64() * 1e6).round() as u64))
+    }
+
+    #[test]
+    fn with_nothing_waiting_one_empty_nap_is_the_last() {
+        let mut naps = after_traffic(5 * MS, 4 << 20, 50_000);
+        let nap = naps.next(false).expect("more is likely to come");
+        naps.observe(nap + MS / 10, Arrivals::default());
+        assert_eq!(naps.next(false), None);
+        assert!(naps.next(true).is_some());
     }
 
     #[test]
@@ -111,8 +132,8 @@ mod tests {
 
     #[test]
     fn a_nap_is_shorter_the_faster_frames_fill() {
-        let naps = [1000, 5000, 50_000].map(|rate| nap(200 * MS, 4 << 20, rate));
-        assert_eq!(naps, [10 * MS, 4 * MS, 2 * MS].map(Some));
+        let naps = [1000, 4000, 50_000].map(|rate| nap(200 * MS, 4 << 20, rate));
+        assert_eq!(naps, [10 * MS, 5 * MS, 4 * MS].map(Some));
     }
 
     #[test]
