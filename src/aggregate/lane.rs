@@ -138,7 +138,7 @@ impl Lane {
     }
 
     /// `write` must append exactly the entry's size.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, entry: Entry, write: impl FnOnce(&mut Vec<u8>)) {
         if let Policy::Adaptive { delay_budget } = self.policy {
             self.adaptive.observe(entry.arrival, nanos(delay_budget));

@@ -88,7 +88,7 @@ impl Queue {
     }
 
     /// `write` must append exactly the entry's size.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, entry: Entry, write: impl FnOnce(&mut Vec<u8>)) {
         self.entries.reserve(1).push(entry);
         write(self.bytes.reserve(entry.size as usize));

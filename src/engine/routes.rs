@@ -1,9 +1,11 @@
 //! From a destination to the peer with the longest matching route.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
+
+use crate::packet::FlowKey;
 
 /// A peer's position in its engine, or `None` if another worker serves it.
 type Target = Option<usize>;
@@ -16,7 +18,7 @@ pub struct Routes {
     /// IPv4 and IPv6: for each prefix length in use, longest first, its mask and its networks.
     families: [Vec<(u128, Networks)>; 2],
     /// The last answer. A gateway's packets mostly go to one server.
-    last: Option<(Ipv6Addr, Option<Target>)>,
+    last: Option<(u128, Option<Target>)>,
 }
 
 fn bits(ip: IpAddr) -> (usize, u128) {
@@ -43,12 +45,13 @@ impl Routes {
         self.families[family].iter().find_map(|(mask, nets)| nets.get(&(address & mask)).copied())
     }
 
-    /// [`Routes::find`] for the packet path, with IPv4 mapped.
+    /// [`Routes::find`] for the packet path.
     #[inline]
-    pub fn follow(&mut self, to: Ipv6Addr) -> Option<Target> {
+    pub fn follow(&mut self, flow: &FlowKey) -> Option<Target> {
+        let [_, to] = flow.addresses();
         match self.last {
             Some((same, target)) if same == to => target,
-            _ => self.last.insert((to, self.find(to.to_canonical()))).1,
+            _ => self.last.insert((to, self.find(flow.dst().ip()))).1,
         }
     }
 }

@@ -42,23 +42,38 @@ impl Engine {
         bytes: &[u8],
         sum: Checksum,
     ) -> bool {
-        let reason = match &Packet::parse(bytes) {
-            Ok(packet) => match self.routes.follow(packet.flow.mapped_dst()) {
-                Some(served) => {
-                    return served
-                        .map(|at| self.enqueue_packet(arrival, inlet, at, packet, sum))
-                        .is_some();
-                }
-                None => DropReason::NoRoute,
-            },
-            Err(_) => DropReason::Malformed,
+        match &Packet::parse(bytes) {
+            Ok(packet) => self.send_parsed(arrival, inlet, packet, sum),
+            Err(_) => self.drop_stray(DropReason::Malformed),
+        }
+    }
+
+    /// [`Engine::send_packet`], for a port that has had to look at the packet already.
+    #[inline(always)]
+    pub(crate) fn send_parsed(
+        &mut self,
+        arrival: Time,
+        inlet: Inlet,
+        packet: &Packet,
+        sum: Checksum,
+    ) -> bool {
+        let Some(served) = self.routes.follow(&packet.flow) else {
+            return self.drop_stray(DropReason::NoRoute);
         };
-        // What belongs to no peer is the first worker's to count.
+        if let Some(at) = served {
+            self.enqueue_packet(arrival, inlet, at, packet, sum);
+        }
+        served.is_some()
+    }
+
+    /// What belongs to no peer is the first worker's to count. Says whether this is that worker.
+    #[cold]
+    fn drop_stray(&mut self, reason: DropReason) -> bool {
         self.shared.drop_packets(reason, (self.shard.index == 0).into());
         self.shard.index == 0
     }
 
-    #[inline]
+    #[inline(always)]
     fn enqueue_packet(
         &mut self,
         arrival: Time,
@@ -93,15 +108,21 @@ impl Engine {
                 return;
             }
         }
-        if payload.is_some() && sum == Checksum::Unfinished {
-            let mut finished = std::mem::take(&mut self.shared.packet);
-            packet.bytes.clone_into(&mut finished);
-            checksum::finish_udp(&mut finished[packet.header_len..]);
-            peer.enqueue(&mut self.shared, Outbound { body: &finished, ..whole });
-            self.shared.packet = finished;
-        } else {
-            peer.enqueue(&mut self.shared, whole);
-        }
+        let unfinished = payload.is_some() && sum == Checksum::Unfinished;
+        self.enqueue_whole(at, whole, unfinished.then_some(packet.header_len));
+    }
+
+    /// `unfinished` is where a UDP header starts whose checksum was left to offload.
+    #[inline(never)]
+    fn enqueue_whole(&mut self, at: usize, whole: Outbound, unfinished: Option<usize>) {
+        let mut finished = std::mem::take(&mut self.shared.packet);
+        let body = unfinished.map_or(whole.body, |udp| {
+            whole.body.clone_into(&mut finished);
+            checksum::finish_udp(&mut finished[udp..]);
+            &finished
+        });
+        self.peers[at].enqueue(&mut self.shared, Outbound { body, ..whole });
+        self.shared.packet = finished;
     }
 
     /// Whether a route has led this node's own uplink back into a port.
@@ -119,7 +140,7 @@ impl Engine {
 
 /// The shape of a UDP packet that can be rebuilt byte for byte from one, with the packet's IPv4
 /// identification and its checksum.
-#[inline]
+#[inline(always)]
 fn shape_of(packet: &Packet, payload: &[u8], sum: Checksum) -> Option<(Shape, [u8; 4])> {
     const DONT_FRAGMENT: u8 = 0x40;
     let (header, stated) = (&packet.bytes[..packet.header_len], &packet.transport()[6..8]);

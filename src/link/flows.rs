@@ -73,7 +73,7 @@ impl<T> OutgoingFlows<T> {
         self.numbers.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, key: &FlowKey, shape: Option<Shape>) -> Option<u32> {
         let bits = bits(shape);
         let fits = |flow: &Flow<T>| flow.bits == bits && flow.key == *key;

@@ -41,16 +41,17 @@ pub fn udp(
     match (flow.src().ip(), flow.dst().ip()) {
         (IpAddr::V4(src), IpAddr::V4(dst)) => {
             let total = length.checked_add(IPV4_HEADER as u16).ok_or(Unbuildable)?;
-            let mut header = [0; IPV4_HEADER];
-            header[..2].copy_from_slice(&[0x45, fields.tos]);
-            header[2..4].copy_from_slice(&total.to_be_bytes());
-            header[4..6].copy_from_slice(&fields.id.to_be_bytes());
-            header[6] = u8::from(fields.dont_fragment) << 6;
-            header[8..10].copy_from_slice(&[fields.ttl, Protocol::UDP.0]);
-            header[12..16].copy_from_slice(&src.octets());
-            header[16..].copy_from_slice(&dst.octets());
-            seal_ipv4(&mut header);
-            out.extend_from_slice(&header);
+            let mut rows = [
+                0x45 << 24 | u32::from(fields.tos) << 16 | u32::from(total),
+                u32::from(fields.id) << 16 | u32::from(fields.dont_fragment) << 14,
+                u32::from(fields.ttl) << 24 | u32::from(Protocol::UDP.0) << 16,
+                src.to_bits(),
+                dst.to_bits(),
+            ];
+            // Summing the rows before they are stored saves waiting to read them back.
+            let sum: u64 = rows.into_iter().map(u64::from).sum();
+            rows[2] |= u32::from(u16::from_be_bytes(checksum::of(&sum.to_be_bytes())));
+            out.extend_from_slice(rows.map(u32::to_be_bytes).as_flattened());
         }
         (IpAddr::V6(src), IpAddr::V6(dst)) => {
             let first = 6 << 28 | u32::from(fields.tos) << 20 | fields.label & 0xf_ffff;

@@ -14,19 +14,25 @@ pub fn of(bytes: &[u8]) -> [u8; 2] {
 #[inline]
 pub fn udp(flow: &FlowKey, payload: &[u8]) -> [u8; 2] {
     // The prefix of a mapped IPv4 address sums to zero, so both families are summed alike.
-    let ([src, dst], [src_port, dst_port]) = (flow.octets(), flow.ports().map(u32::from));
+    let ([src, dst], [src_port, dst_port]) = (flow.addresses(), flow.ports());
+    let addresses = halves(src as u64)
+        + halves((src >> 64) as u64)
+        + halves(dst as u64)
+        + halves((dst >> 64) as u64);
+    let ports = u64::from(src_port) + u64::from(dst_port);
     // The length counts twice: in the pseudo-header and in the UDP header.
-    let rest = src_port
-        + dst_port
-        + u32::from(flow.protocol().0)
-        + 2 * (UDP_HEADER + payload.len()) as u32;
+    let rest = u64::from(flow.protocol().0) + 2 * (UDP_HEADER + payload.len()) as u64;
     Sum16BitWords::new()
-        .add_16bytes(src)
-        .add_16bytes(dst)
-        .add_4bytes(rest.to_be_bytes())
+        .add_8bytes((addresses + ports + rest).to_be_bytes())
         .add_slice(payload)
         .to_ones_complement_with_no_zero()
         .to_ne_bytes()
+}
+
+/// The same to the checksum as `word`, with room to add to it.
+#[inline]
+fn halves(word: u64) -> u64 {
+    (word >> 32) + (word & 0xffff_ffff)
 }
 
 /// Does what a NIC would do to a UDP header and payload left to checksum offload, whose checksum

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 /// An IP protocol number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -24,12 +24,32 @@ impl Protocol {
 /// The two ends may differ in family: a `udp` port can take IPv6 datagrams for an IPv4 server.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct FlowKey {
-    // IPv4 addresses are stored mapped, which makes comparing and hashing branch-free.
-    src: Ipv6Addr,
-    dst: Ipv6Addr,
+    // Numbers, with IPv4 mapped, stay in registers on their way from a header to a table.
+    src: u128,
+    dst: u128,
     src_port: u16,
     dst_port: u16,
     protocol: Protocol,
+}
+
+/// What stands above the 32 bits of a mapped IPv4 address.
+const MAPPED: u128 = 0xffff;
+
+/// An address as a [`FlowKey`] holds it.
+#[inline]
+pub(super) fn number(ip: IpAddr) -> u128 {
+    match ip {
+        IpAddr::V4(ip) => MAPPED << 32 | u128::from(ip.to_bits()),
+        IpAddr::V6(ip) => ip.to_bits(),
+    }
+}
+
+#[inline]
+fn address(number: u128) -> IpAddr {
+    match number >> 32 {
+        MAPPED => Ipv4Addr::from_bits(number as u32).into(),
+        _ => Ipv6Addr::from_bits(number).into(),
+    }
 }
 
 impl FlowKey {
@@ -41,24 +61,28 @@ impl FlowKey {
 
     #[inline]
     pub(crate) fn new(protocol: Protocol, src: SocketAddr, dst: SocketAddr) -> Self {
-        let mapped = |ip| match ip {
-            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
-            IpAddr::V6(ip) => ip,
-        };
-        let (src_port, dst_port) = (src.port(), dst.port());
-        Self { src: mapped(src.ip()), dst: mapped(dst.ip()), src_port, dst_port, protocol }
+        Self::from_numbers(protocol, [number(src.ip()), number(dst.ip())], [src.port(), dst.port()])
+    }
+
+    #[inline]
+    pub(super) fn from_numbers(
+        protocol: Protocol,
+        [src, dst]: [u128; 2],
+        [src_port, dst_port]: [u16; 2],
+    ) -> Self {
+        Self { src, dst, src_port, dst_port, protocol }
     }
 
     /// Where the flow comes from.
     #[inline]
     pub fn src(&self) -> SocketAddr {
-        SocketAddr::new(self.src.to_canonical(), self.src_port)
+        SocketAddr::new(address(self.src), self.src_port)
     }
 
     /// Where the flow goes.
     #[inline]
     pub fn dst(&self) -> SocketAddr {
-        SocketAddr::new(self.dst.to_canonical(), self.dst_port)
+        SocketAddr::new(address(self.dst), self.dst_port)
     }
 
     #[inline]
@@ -66,21 +90,15 @@ impl FlowKey {
         self.protocol
     }
 
-    /// Both addresses in their 16-byte form.
+    /// Source and destination, which are cheaper to compare and to sum as numbers.
     #[inline]
-    pub(super) fn octets(&self) -> [[u8; 16]; 2] {
-        [self.src.octets(), self.dst.octets()]
+    pub(crate) fn addresses(&self) -> [u128; 2] {
+        [self.src, self.dst]
     }
 
     #[inline]
     pub(super) fn ports(&self) -> [u16; 2] {
         [self.src_port, self.dst_port]
-    }
-
-    /// The destination, mapped if it is IPv4. That is cheaper to compare than [`FlowKey::dst`].
-    #[inline]
-    pub(crate) fn mapped_dst(&self) -> Ipv6Addr {
-        self.dst
     }
 
     /// The flow that answers this one.
@@ -94,9 +112,13 @@ impl FlowKey {
 impl Hash for FlowKey {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u128(u128::from_ne_bytes(self.src.octets()));
-        state.write_u128(u128::from_ne_bytes(self.dst.octets()));
-        state.write_u32(u32::from(self.src_port) << 16 | u32::from(self.dst_port));
+        let ports = u32::from(self.src_port) << 16 | u32::from(self.dst_port);
+        // An IPv4 flow fits one round of the hash.
+        if self.src >> 32 != MAPPED || self.dst >> 32 != MAPPED {
+            state.write_u128(self.src);
+            state.write_u128(self.dst);
+        }
+        state.write_u128(self.src << 96 | u128::from(self.dst as u32) << 64 | u128::from(ports));
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use super::flow::number;
 use super::{FlowKey, IPV4_HEADER, IPV6_HEADER, Protocol, UDP_HEADER};
 
 /// Why some bytes are not an IP packet.
@@ -36,9 +37,8 @@ pub struct Packet<'a> {
 }
 
 struct IpHeader {
-    /// Mapped, if IPv4.
-    src: Ipv6Addr,
-    dst: Ipv6Addr,
+    /// Source and destination.
+    addresses: [u128; 2],
     protocol: Protocol,
     tos: u8,
     fragment: Option<Fragment>,
@@ -48,7 +48,7 @@ struct IpHeader {
 
 impl<'a> Packet<'a> {
     /// Reads the packet at the start of `bytes`. Checksums are not verified.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let ip = match bytes.first().ok_or(Malformed::Truncated)? >> 4 {
             4 => ipv4(bytes)?,
@@ -59,15 +59,14 @@ impl<'a> Packet<'a> {
         Self::view(bytes, &ip)
     }
 
-    #[inline]
+    #[inline(always)]
     fn view(bytes: &'a [u8], ip: &IpHeader) -> Result<Self, Malformed> {
         let transport = bytes.get(ip.header_len..).ok_or(Malformed::Invalid)?;
-        let (src_port, dst_port) = match ip.fragment {
-            Some(Fragment { offset: 1.., .. }) => (0, 0),
+        let ports = match ip.fragment {
+            Some(Fragment { offset: 1.., .. }) => [0, 0],
             _ => ports(ip.protocol, transport),
         };
-        let (src, dst) = ((ip.src, src_port).into(), (ip.dst, dst_port).into());
-        let flow = FlowKey::new(ip.protocol, src, dst);
+        let flow = FlowKey::from_numbers(ip.protocol, ip.addresses, ports);
         Ok(Self { bytes, flow, tos: ip.tos, fragment: ip.fragment, header_len: ip.header_len })
     }
 
@@ -116,20 +115,18 @@ fn word(bytes: &[u8], at: usize) -> u16 {
 }
 
 #[inline]
-fn ports(protocol: Protocol, transport: &[u8]) -> (u16, u16) {
+fn ports(protocol: Protocol, transport: &[u8]) -> [u16; 2] {
     match (protocol, transport) {
         (Protocol::UDP | Protocol::TCP, [_, _, _, _, ..]) => {
-            (word(transport, 0), word(transport, 2))
+            [word(transport, 0), word(transport, 2)]
         }
         (Protocol::ICMP, [0 | 8, _, _, _, _, _, ..])
-        | (Protocol::ICMPV6, [128 | 129, _, _, _, _, _, ..]) => {
-            (word(transport, 4), word(transport, 4))
-        }
-        _ => (0, 0),
+        | (Protocol::ICMPV6, [128 | 129, _, _, _, _, _, ..]) => [word(transport, 4); 2],
+        _ => [0, 0],
     }
 }
 
-#[inline]
+#[inline(always)]
 fn ipv4(bytes: &[u8]) -> Result<IpHeader, Malformed> {
     let header: &[u8; IPV4_HEADER] = bytes.first_chunk().ok_or(Malformed::Truncated)?;
     let header_len = usize::from(header[0] & 0x0f) * 4;
@@ -141,8 +138,7 @@ fn ipv4(bytes: &[u8]) -> Result<IpHeader, Malformed> {
     let (offset, more) = (usize::from(word(header, 6) & 0x1fff) * 8, header[6] & 0x20 != 0);
     let id = word(header, 4).into();
     Ok(IpHeader {
-        src: address(12).to_ipv6_mapped(),
-        dst: address(16).to_ipv6_mapped(),
+        addresses: [number(address(12).into()), number(address(16).into())],
         protocol: Protocol(header[9]),
         tos: header[1],
         fragment: (more || offset > 0).then_some(Fragment { id, offset, more }),
@@ -182,8 +178,7 @@ fn ipv6(bytes: &[u8]) -> Result<IpHeader, Malformed> {
         next = extension[0];
     }
     Ok(IpHeader {
-        src,
-        dst,
+        addresses: [src.to_bits(), dst.to_bits()],
         protocol: Protocol(next),
         tos: (word(header, 0) >> 4) as u8,
         fragment,

@@ -6,7 +6,7 @@ use super::udp::Locals;
 use crate::engine::stats::DropReason;
 use crate::engine::{Checksum, Datagram, Engine, Inlet, PeerId};
 use crate::monitor::PortStats;
-use crate::packet::udp_overhead;
+use crate::packet::{Packet, udp_overhead};
 use crate::sys::Inbox;
 use crate::time::Time;
 
@@ -90,17 +90,23 @@ impl Feed<'_> {
     }
 
     #[inline]
-    pub fn packet(
+    pub fn packet(&mut self, port: &PortStats, arrival: Time, inlet: Inlet, packet: &[u8]) {
+        if self.engine.send_packet(arrival, inlet, packet, Checksum::Finished) {
+            self.count_packet(port, packet);
+        }
+    }
+
+    #[inline]
+    pub fn parsed(
         &mut self,
         port: &PortStats,
         arrival: Time,
         inlet: Inlet,
-        packet: &[u8],
+        packet: &Packet,
         checksum: Checksum,
     ) {
-        if self.engine.send_packet(arrival, inlet, packet, checksum) {
-            // The headers of most packets stay off the link.
-            self.count(port, packet.len().saturating_sub(udp_overhead(false)));
+        if self.engine.send_parsed(arrival, inlet, packet, checksum) {
+            self.count_packet(port, packet.bytes);
         }
     }
 
@@ -114,6 +120,12 @@ impl Feed<'_> {
                  `limits.receive_buffer`, and `net.core.rmem_max` with it"
             ));
         }
+    }
+
+    #[inline]
+    fn count_packet(&mut self, port: &PortStats, packet: &[u8]) {
+        // The headers of most packets stay off the link.
+        self.count(port, packet.len().saturating_sub(udp_overhead(false)));
     }
 
     #[inline]

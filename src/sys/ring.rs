@@ -85,6 +85,7 @@ impl Ring {
         if status.load(Ordering::Acquire) & libc::TP_STATUS_USER == 0 {
             return None;
         }
+        self.prefetch();
         // SAFETY: the kernel leaves the slot alone until the status is reset below.
         let (header, body) = unsafe {
             let body = slice::from_raw_parts_mut(slot.add(HEADER_BYTES), SLOT_BYTES - HEADER_BYTES);
@@ -102,6 +103,19 @@ impl Ring {
         status.store(libc::TP_STATUS_KERNEL, Ordering::Release);
         self.next = if self.next + 1 == self.slots { 0 } else { self.next + 1 };
         Some(taken)
+    }
+
+    /// Asks for a later slot's headers and first bytes, which another processor may have written.
+    #[inline]
+    fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        for line in [0, 64, 128] {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            const AHEAD: usize = 6;
+            let address = self.map.wrapping_add((self.next + AHEAD) * SLOT_BYTES + line);
+            // SAFETY: a prefetch never faults, even past the end of the mapping.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) };
+        }
     }
 
     /// How many frames found the ring full since the last call.

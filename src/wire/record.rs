@@ -35,7 +35,10 @@ pub mod tag {
     /// The length of the body of a record that has `rest` bytes after its tag.
     #[inline]
     pub fn body_len(rest: usize) -> usize {
-        rest - number::len(rest - number::len(rest - 1).min(2))
+        match rest {
+            ..=number::ONE_BYTE => rest - 1,
+            _ => rest - number::len(rest - 2),
+        }
     }
 }
 

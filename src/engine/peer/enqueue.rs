@@ -38,7 +38,7 @@ fn tag_of(flow: u32, shape: Option<Shape>) -> usize {
 impl Peer {
     /// Returns false, having done nothing, if the packet's 5-tuple has too many shapes to take its
     /// own. Datagrams, and packets that travel whole, are always taken.
-    #[inline]
+    #[inline(always)]
     pub fn enqueue(&mut self, shared: &mut Shared, packet: Outbound) -> bool {
         self.fresh_packets = true;
         let familiar = |&number: &u32| {
@@ -63,19 +63,26 @@ impl Peer {
             && self.flows.variants(key).count() >= MOST_SHAPES
     }
 
-    #[inline]
+    #[inline(always)]
     fn record(&mut self, shared: &mut Shared, flow: u32, packet: Outbound) {
         let class = self.flows.get(flow).state.classes.pick(&shared.classes, packet.size);
         let tag = tag_of(flow, packet.shape);
         let len = packet.lead.len() + packet.body.len();
         let size = (number::len(tag) + number::len(len) + len) as u32;
-        self.push(shared, class, Entry { arrival: packet.arrival, flow, size }, |out| {
-            tag::put(out, tag, len);
-            if !packet.lead.is_empty() {
-                out.extend_from_slice(packet.lead);
-            }
-            out.extend_from_slice(packet.body);
-        });
+        let entry = Entry { arrival: packet.arrival, flow, size };
+        self.push(
+            shared,
+            class,
+            entry,
+            #[inline(always)]
+            |out| {
+                tag::put(out, tag, len);
+                if !packet.lead.is_empty() {
+                    out.extend_from_slice(packet.lead);
+                }
+                out.extend_from_slice(packet.body);
+            },
+        );
     }
 
     /// Opens a flow, or updates one that now comes in another way.
@@ -113,7 +120,7 @@ impl Peer {
         Some(number)
     }
 
-    #[inline]
+    #[inline(always)]
     fn push(
         &mut self,
         shared: &mut Shared,

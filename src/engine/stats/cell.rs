@@ -45,7 +45,7 @@ impl Histogram {
     }
 
     /// Records a frame's values and returns their sum. Neighbours mostly share a bucket, so this
-    /// searches and stores only when the bucket changes.
+    /// steps from bucket to bucket, and stores only when it leaves one.
     #[inline]
     pub fn record_all(&self, values: impl IntoIterator<Item = u64>) -> u64 {
         let (mut bucket, mut run, mut sum) = (0, 0, 0u64);
@@ -53,7 +53,10 @@ impl Histogram {
         for value in values {
             if value < low || value > high {
                 self.buckets[bucket].add(std::mem::take(&mut run));
-                bucket = self.bounds.partition_point(|&bound| bound < value);
+                while bucket > 0 && value <= self.bounds[bucket - 1] {
+                    bucket -= 1;
+                }
+                bucket += self.bounds[bucket..].iter().take_while(|&&bound| bound < value).count();
                 low = bucket.checked_sub(1).map_or(0, |below| self.bounds[below] + 1);
                 high = self.bounds.get(bucket).copied().unwrap_or(u64::MAX);
             }

@@ -84,21 +84,22 @@ impl CaptureReader {
                 return;
             }
             self.latest = clocks.arrival(captured.stamp_nanos, self.latest);
-            let mut send = |bytes: &[u8], sum| feed.packet(stats, self.latest, inlet, bytes, sum);
-            match Offload::read(captured.offload, captured.link_len).undone(&packet) {
-                Undone::Nothing => send(packet.bytes, Checksum::Finished),
-                Undone::Checksum => send(packet.bytes, Checksum::Unfinished),
+            let mut send = |bytes: &[u8]| feed.packet(stats, self.latest, inlet, bytes);
+            let checksum = match Offload::read(captured.offload, captured.link_len).undone(&packet)
+            {
+                Undone::Nothing => Checksum::Finished,
+                Undone::Checksum => Checksum::Unfinished,
                 Undone::InnerChecksum(inner) => {
                     let len = packet.bytes.len();
                     inner.finish(&mut bytes[..len]);
-                    send(&bytes[..len], Checksum::Finished);
+                    return send(&bytes[..len]);
                 }
                 Undone::Segmentation(size) => {
-                    let send = |bytes: &[u8]| send(bytes, Checksum::Finished);
-                    offload::segment(&packet, size, &mut self.segment, send);
+                    return offload::segment(&packet, size, &mut self.segment, send);
                 }
-                Undone::InnerSegmentation => feed.drop(stats, DropReason::TooLarge, 1),
-            }
+                Undone::InnerSegmentation => return feed.drop(stats, DropReason::TooLarge, 1),
+            };
+            feed.parsed(stats, self.latest, inlet, &packet, checksum);
         })
     }
 }

@@ -4,8 +4,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use super::Device;
+use crate::engine::Inlet;
 use crate::engine::stats::DropReason;
-use crate::engine::{Checksum, Inlet};
 use crate::monitor::PortStats;
 use crate::packet::offload::Offload;
 use crate::port::overflow::Overflow;
@@ -44,7 +44,7 @@ impl TunReader {
         for &end in &self.ends {
             let packet = &self.bytes[start + Offload::BYTES..end];
             if !is_for_the_link_alone(packet) {
-                intake.feed.packet(stats, arrival, inlet, packet, Checksum::Finished);
+                intake.feed.packet(stats, arrival, inlet, packet);
             }
             (start, arrival) = (end, arrival.plus_nanos(gap));
         }
