@@ -76,7 +76,7 @@ impl Naps {
     /// The nap to take, if one would save waking.
     ///
     /// With no packet `waiting`, a nap still spares the worker being woken by the next one, which
-    /// costs more than a timer does. But once a nap has come up empty, the traffic may be over.
+    /// costs more than a timer does. But after a nap's length of silence, the traffic may be over.
     pub fn next(&self, waiting: bool) -> Option<Duration> {
         let (rate, byte_rate) = (self.packets / self.seconds, self.bytes / self.seconds);
         let to_fill_frame = (self.frame_bytes / byte_rate).min(self.frame_packets / rate);
@@ -111,10 +111,11 @@ mod tests {
     }
 
     #[test]
-    fn with_nothing_waiting_one_empty_nap_is_the_last() {
+    fn with_nothing_waiting_naps_end_when_the_traffic_does() {
         let mut naps = after_traffic(5 * MS, 4 << 20, 50_000);
-        let nap = naps.next(false).expect("more is likely to come");
-        naps.observe(nap + MS / 10, Arrivals::default());
+        naps.observe(MS, Arrivals::default());
+        assert!(naps.next(false).is_some(), "more is likely to come");
+        naps.observe(5 * MS, Arrivals::default());
         assert_eq!(naps.next(false), None);
         assert!(naps.next(true).is_some());
     }
