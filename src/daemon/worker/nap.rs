@@ -113,6 +113,7 @@ mod tests {
     #[test]
     fn with_nothing_waiting_naps_end_when_the_traffic_does() {
         let mut naps = after_traffic(5 * MS, 4 << 20, 50_000);
+        naps.observe(4 * MS, Arrivals { packets: 200, bytes: 6000 });
         naps.observe(MS, Arrivals::default());
         assert!(naps.next(false).is_some(), "more is likely to come");
         naps.observe(5 * MS, Arrivals::default());
