@@ -52,7 +52,8 @@ impl Listener {
     /// It does without GRO, under which the kernel would count a whole batch as one drop.
     pub(super) fn for_devices(address: SocketAddr, buffer: usize) -> io::Result<Self> {
         let listener = Self::new(address, buffer)?;
-        set_option(&listener.socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
+        // Microseconds will do, and emulators lack the option for nanoseconds.
+        set_option(&listener.socket, libc::SOL_SOCKET, libc::SO_TIMESTAMP, 1)?;
         listener.set_for_ip(address, libc::IP_RECVTOS, libc::IPV6_RECVTCLASS, 1)?;
         Ok(listener)
     }

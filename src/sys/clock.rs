@@ -41,12 +41,12 @@ fn read(clock: libc::clockid_t) -> u64 {
         libc::clock_gettime(clock, &mut time);
         time
     };
-    nanos(time)
+    nanos(time.tv_sec as u64, time.tv_nsec as u64)
 }
 
 #[inline]
-pub(super) fn nanos(time: libc::timespec) -> u64 {
-    (time.tv_sec as u64).wrapping_mul(NANOS_PER_SECOND).wrapping_add(time.tv_nsec as u64)
+pub(super) fn nanos(seconds: u64, nanos: u64) -> u64 {
+    seconds.wrapping_mul(NANOS_PER_SECOND).wrapping_add(nanos)
 }
 
 #[cfg(test)]

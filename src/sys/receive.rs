@@ -127,9 +127,10 @@ impl<'a> Received<'a> {
                 let value = libc::CMSG_DATA(next);
                 let int = || value.cast::<libc::c_int>().read_unaligned();
                 match (control.cmsg_level, control.cmsg_type) {
-                    (libc::SOL_SOCKET, libc::SO_TIMESTAMPNS) => {
-                        let stamp = value.cast::<libc::timespec>().read_unaligned();
-                        self.stamp_nanos = clock::nanos(stamp);
+                    (libc::SOL_SOCKET, libc::SO_TIMESTAMP) => {
+                        let stamp = value.cast::<libc::timeval>().read_unaligned();
+                        self.stamp_nanos =
+                            clock::nanos(stamp.tv_sec as u64, stamp.tv_usec as u64 * 1000);
                     }
                     (libc::SOL_IP, libc::IP_TOS) => self.dscp = *value >> 2,
                     (libc::SOL_IPV6, libc::IPV6_TCLASS) => self.dscp = int() as u8 >> 2,
