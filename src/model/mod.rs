@@ -16,6 +16,7 @@ pub mod mmpp;
 pub mod overhead;
 pub mod periodic;
 pub mod renewal;
+pub mod repair;
 pub mod replay;
 mod search;
 pub mod slot;

@@ -218,7 +218,7 @@ pub fn repair(plan: &Plan) -> Section {
     let row = |&RepairTrial { repair, loss, ratio }: &RepairTrial| {
         vec![
             repair.map_or("none".to_owned(), |it| format!("{} + {}", it.data, it.parity)),
-            format!("{:.2} %", loss * 100.0),
+            format!("{:.3} %", loss * 100.0),
             percent(ratio),
             if repair == plan.repair && plan.link_loss_known { "chosen" } else { "" }.to_owned(),
         ]

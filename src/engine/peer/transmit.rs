@@ -204,6 +204,7 @@ impl Peer {
         let len = outlet.group.next(&mut shared.coder, self.link.next_sequence(), shape, room)?;
         let (len, path) = self.link.seal(now, buffer, Cargo { len, ..Cargo::default() })?;
         outlet.stats.parity_frames.add(1);
+        outlet.stats.parity_groups.add(outlet.group.due().is_none().into());
         outlet.stats.parity_bytes.add(path.cost(len) as u64);
         self.scheduler.charge_lane(&mut self.lanes[class], now, ready, path.cost(len));
         self.count_message(path.cost(len));

@@ -131,6 +131,8 @@ pub struct LaneStats {
     pub record_bytes: Counter,
     pub compressed_bytes: Counter,
     pub parity_frames: Counter,
+    /// Groups of frames whose parity has all left.
+    pub parity_groups: Counter,
     /// IP bytes.
     pub parity_bytes: Counter,
 

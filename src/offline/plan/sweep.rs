@@ -38,7 +38,7 @@ pub struct Candidate {
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct RepairTrial {
     pub repair: Option<Repair>,
-    /// The share of the packets that never arrived.
+    /// The share of the packets that are expected never to arrive.
     pub loss: f64,
     /// Bytes both ways for each native byte.
     pub ratio: f64,
@@ -157,8 +157,8 @@ impl Sweep<'_> {
         let repairs = REPAIRS.map(|(data, parity)| Some(Repair { data, parity, max_wait: None }));
         let attempt = |repair| {
             let sweep = Self { question, repair, ..*self };
-            let Run { trial, .. } = sweep.run(sweep.class(self.timed(1.0), true), loss);
-            RepairTrial { repair, loss: trial.loss(), ratio: trial.ratio() }
+            let run = sweep.run(sweep.class(self.timed(1.0), true), loss);
+            RepairTrial { repair, loss: run.expected_loss(loss), ratio: run.trial.ratio() }
         };
         [None].into_iter().chain(repairs).map(attempt).collect()
     }

@@ -126,6 +126,26 @@ fn a_lossy_link_gets_the_cheapest_repair_that_is_enough() {
 }
 
 #[test]
+fn a_short_recording_does_not_hide_a_rare_loss() {
+    let plan = ask(&poisson(200.0, 200), Question { loss: Some(0.003), ..question(200 * MS) });
+    assert_eq!(plan.repairs[0].loss, 0.003);
+    assert!(plan.repair.is_some());
+}
+
+#[test]
+fn the_expected_loss_is_what_a_long_run_loses_with_whole_groups_and_partial_ones() {
+    for rate in [200.0, 10.0] {
+        let (recording, question) = (poisson(rate, 40_000), question(10 * MS));
+        let repair = Some(Repair { data: 10, parity: 2, max_wait: None });
+        let sweep = Sweep { recording: &recording, question, repair, progress: &|_| () };
+        let run = sweep.run(sweep.class(Policy::max_wait_of(10 * MS), false), 0.1);
+        let lost = 1.0 - run.trial.delivered as f64 / run.trial.packets as f64;
+        let expected = run.expected_loss(0.1);
+        assert!((lost / expected - 1.0).abs() < 0.15, "{lost} against {expected} at {rate}");
+    }
+}
+
+#[test]
 fn a_small_fleet_is_found_to_be_periodic_and_not_poisson() {
     let fleet = Pattern::Periodic { synchronised: false, jitter: 50 * MS };
     let recording = record(&Load { flows: 12, ..Load::new(fleet, 6.0) }, 600);

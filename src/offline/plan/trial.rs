@@ -6,6 +6,7 @@ use serde::Serialize;
 use super::Recording;
 use crate::aggregate::Policy;
 use crate::engine::stats::{Sample, Stats};
+use crate::model::repair;
 use crate::offline::{LaneReport, Lanes, Observer, Pair, Setup, Wait};
 use crate::time::Time;
 
@@ -37,10 +38,6 @@ impl Trial {
     pub fn ratio(&self) -> f64 {
         (self.uplink_bytes + self.return_bytes) as f64 / self.native_bytes as f64
     }
-
-    pub fn loss(&self) -> f64 {
-        self.packets.saturating_sub(self.delivered) as f64 / self.packets as f64
-    }
 }
 
 /// A trial with all that the gateway saw.
@@ -56,6 +53,15 @@ impl Run {
     /// Runs the models. `None` if nothing was sent.
     pub fn lane(&self) -> Option<LaneReport> {
         self.lanes.report(&self.gateway).pop()
+    }
+
+    /// The share of packets that such a run loses on average, if the link loses `loss` of its
+    /// messages. A capture seldom has the frames to measure a rare loss by.
+    pub fn expected_loss(&self, loss: f64) -> f64 {
+        let lane = &self.gateway.peers[0].lanes[0];
+        let groups = lane.parity_groups.get().max(1) as f64;
+        let mean = |total: u64| (total as f64 / groups).round() as u64;
+        repair::residual_loss(mean(self.trial.frames), mean(lane.parity_frames.get()), loss)
     }
 }
 
