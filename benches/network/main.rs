@@ -103,12 +103,16 @@ fn main() -> ExitCode {
 
     println!("{}", report::machine());
     let cases = options.scenarios.iter().flat_map(|scenario| scenario.cases());
+    let before = report::stolen_ticks();
     let results = trial::interleave(cases, &options);
     results.print();
     let mut targets = Targets::default();
     for scenario in &options.scenarios {
         scenario.judge(&results, &options, &mut targets);
     }
+    let after = report::stolen_ticks();
+    let stolen = (after[0] - before[0]) / (after[1] - before[1]);
+    targets.note("% of the time stolen by a hypervisor, which spoils delays", 100.0 * stolen);
     targets.print();
     ExitCode::SUCCESS
 }

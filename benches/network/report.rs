@@ -18,6 +18,14 @@ pub fn machine() -> String {
     format!("{count} × {}, Linux {}, load {load}", model.unwrap_or("processor"), kernel.trim())
 }
 
+/// The processors' ticks since boot: those that a hypervisor gave to others, and all.
+pub fn stolen_ticks() -> [f64; 2] {
+    const STEAL: usize = 7;
+    let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
+    let ticks: Vec<f64> = stat.split_whitespace().skip(1).map_while(|it| it.parse().ok()).collect();
+    [ticks.get(STEAL).copied().unwrap_or(f64::NAN), ticks.iter().take(STEAL + 1).sum()]
+}
+
 /// The median of each figure, except that a loss in any trial is shown. NaN without trials.
 pub fn summary(trials: &[Figures]) -> Figures {
     let median = |figure: fn(&Figures) -> f64| {
