@@ -19,8 +19,6 @@ body { padding-bottom: 2rem; }
 .notes { color: var(--soft); }
 th { white-space: nowrap; }
 figcaption .name { display: block; }
-@media (min-width: 62rem) { .trade { grid-template-columns: 2fr 1fr; } }
-@media (max-width: 62rem) { .trade { grid-template-columns: 1fr; } }
 tr.chosen { color: var(--good); font-weight: 600; }
 .plot path.plain { stroke-width: 1; }
 .plain { --color: var(--bad); }
@@ -50,7 +48,8 @@ pub fn render(plan: &Plan, source: &str) -> String {
 <main class="stack">
 <section class="card verdict {mood}">{verdict}</section>
 <section class="card"><h3>Configuration</h3><pre>{yaml}</pre><div class="notes">{promise}</div></section>
-<div class="pair trade">{trade}<div class="stack"><div class="card">{trade_plot}</div>{month}</div></div>
+{trade}
+<div class="pair"><div class="card">{trade_plot}</div>{month}</div>
 {lane}
 <div class="pair">{traffic}{timeline}</div>
 <div class="pair">{repair}{buffers}</div>

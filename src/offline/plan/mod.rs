@@ -197,7 +197,7 @@ fn yaml(class: &Class, question: &Question) -> String {
     let rate = question.rate.map(|rate| format!(" and `rate: {}`", show_rate(rate)));
     let mut lines = vec![
         format!(
-            "# For a hub with `mtu: {}`{} in its entry under `peers`.",
+            "# For the gateway, with `mtu: {}`{} on its peer.",
             question.mtu,
             rate.unwrap_or_default()
         ),
