@@ -45,6 +45,7 @@
 
 mod aggregate;
 mod cli;
+mod codec;
 mod config;
 mod daemon;
 mod engine;
@@ -57,6 +58,7 @@ mod monitor;
 mod offline;
 mod packet;
 mod port;
+mod repair;
 mod sys;
 mod time;
 mod traffic;

@@ -110,7 +110,7 @@ impl Engine {
             link.steering == header.index.0[0] && link.leads_to(path.remote)
         };
         if let Some(&at) = self.called.iter().find(is_sender) {
-            self.peers[at].link.summon(now);
+            self.peers[at].link.on_peer_heard(now);
             self.wake(at);
         }
     }

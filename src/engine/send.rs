@@ -145,10 +145,10 @@ fn shape_of(packet: &Packet, payload: &[u8], sum: Checksum) -> Option<(Shape, [u
     const DONT_FRAGMENT: u8 = 0x40;
     let (header, stated) = (&packet.bytes[..packet.header_len], &packet.transport()[6..8]);
     let form = match (sum, stated) {
-        (Checksum::Unfinished, _) => Form::Summed,
-        (_, [0, 0]) => Form::Unsummed,
-        _ if *stated == checksum::udp(&packet.flow, payload) => Form::Summed,
-        _ => Form::Missummed,
+        (Checksum::Unfinished, _) => Form::GoodChecksum,
+        (_, [0, 0]) => Form::ZeroChecksum,
+        _ if *stated == checksum::udp(&packet.flow, payload) => Form::GoodChecksum,
+        _ => Form::BadChecksum,
     };
     let shape = Shape { form, tos: packet.tos, ..Shape::datagram(0) };
     if packet.is_ipv6() {

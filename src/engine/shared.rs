@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::stats::{ClassStats, DropReason, NodeStats, Sample};
 use super::{Limits, Settings};
 use crate::aggregate::Class;
-use crate::link::{Codec, Coder, Local, Offer};
+use crate::codec::Deflater;
+use crate::link::{Local, Offer};
+use crate::repair::ParityEncoder;
 use crate::time::{Time, nanos};
 
 pub struct Shared {
@@ -22,8 +24,8 @@ pub struct Shared {
     /// The packets in all lanes.
     pub queued: u64,
     pub crowded: bool,
-    pub codec: Codec,
-    pub coder: Coder,
+    pub codec: Deflater,
+    pub coder: ParityEncoder,
     /// Room for a decompressed frame, for a rebuilt packet and for a fragment of that.
     pub inflated: Vec<u8>,
     pub packet: Vec<u8>,
@@ -47,8 +49,8 @@ impl Shared {
             resumed: Time::ZERO,
             queued: 0,
             crowded: false,
-            codec: Codec::default(),
-            coder: Coder::default(),
+            codec: Deflater::default(),
+            coder: ParityEncoder::default(),
             inflated: Vec::new(),
             packet: Vec::new(),
             fragment: Vec::new(),

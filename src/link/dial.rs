@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::handshake::{Attempt, Keys};
+use super::session::{Attempt, Keys};
 use super::{Local, PublicKey, SECOND};
 use crate::time::Time;
 use crate::wire::{Cookie, Hello, MAC_LEN, Response};

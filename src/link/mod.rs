@@ -3,35 +3,19 @@
 //! [`Link`] turns plaintexts into frames and back, and knows whether the peer hears them. The
 //! flow tables, pieces, dictionaries and repair groups build on what its reports confirm.
 
-mod cipher;
-mod compress;
 mod dial;
-mod flows;
-mod gate;
-mod handshake;
-mod key;
-mod ledger;
-mod local;
-mod mtu;
-mod pieces;
-mod repair;
-mod sessions;
+mod path;
+mod sent;
+mod session;
 mod state;
-mod tally;
+mod window;
 
 use std::net::{IpAddr, SocketAddr};
 
-pub use compress::{Codec, Decoder, Encoder};
-pub use flows::{IncomingFlows, OutgoingFlows};
-pub use gate::{Admission, Gate};
-pub use handshake::Call;
-pub use key::{BadKey, PrivateKey, PublicKey};
-pub use ledger::Receipt;
-pub use local::{Local, Offer};
-pub use mtu::Mtu;
-pub use pieces::Pieces;
-pub use repair::{Coder, Group, Store};
-pub use state::{Cargo, Established, Link, Refusal};
+pub use path::Mtu;
+pub use sent::Receipt;
+pub use session::{Admission, BadKey, Call, Gate, Local, Offer, PrivateKey, PublicKey};
+pub use state::{Established, FrameInfo, Link, Refusal};
 
 const MILLISECOND: u64 = 1_000_000;
 const SECOND: u64 = 1000 * MILLISECOND;

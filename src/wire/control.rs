@@ -12,12 +12,12 @@ pub struct Hello {
     /// What the sender wants in the header of frames to it.
     pub index: Index,
     /// Random and not zero. It changes when the sender has lost all memory of the link.
-    pub life: u64,
-    /// The life in which the sender last knew the receiver, or zero.
-    pub remembered: u64,
+    pub epoch: u64,
+    /// The epoch in which the sender last knew the receiver, or zero.
+    pub peer_epoch: u64,
     /// The sequence number of the sender's next frame.
     pub sequence: u64,
-    /// How many packets the sender has sent in this life, wrapping.
+    /// How many packets the sender has sent in this epoch, wrapping.
     pub packets: u32,
     pub offers_aes: bool,
     /// The sender accepts flow numbers below this.
@@ -33,8 +33,8 @@ pub struct Hello {
 impl Hello {
     pub fn to_vec(self) -> Vec<u8> {
         let mut out = self.index.0.to_vec();
-        out.put_u64(self.life);
-        out.put_u64(self.remembered);
+        out.put_u64(self.epoch);
+        out.put_u64(self.peer_epoch);
         out.put_u64(self.sequence);
         out.put_u32(self.packets);
         out.put_u8(self.offers_aes.into());
@@ -49,8 +49,8 @@ impl Hello {
         let (&index, mut rest) = bytes.split_first_chunk()?;
         let hello = Self {
             index: Index(index),
-            life: rest.try_get_u64().ok()?,
-            remembered: rest.try_get_u64().ok()?,
+            epoch: rest.try_get_u64().ok()?,
+            peer_epoch: rest.try_get_u64().ok()?,
             sequence: rest.try_get_u64().ok()?,
             packets: rest.try_get_u32().ok()?,
             offers_aes: rest.try_get_u8().ok()? & 1 != 0,
@@ -60,7 +60,7 @@ impl Hello {
             keepalive: rest.try_get_u16().ok()?,
         };
         // Within this range no arithmetic on sequence numbers can overflow.
-        let usable = hello.life != 0 && hello.flows > 0;
+        let usable = hello.epoch != 0 && hello.flows > 0;
         (usable && (1 << 32..1 << 62).contains(&hello.sequence)).then_some(hello)
     }
 }

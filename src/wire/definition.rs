@@ -21,11 +21,11 @@ pub enum Form {
     /// Datagrams, whose IP headers nobody saw.
     Datagram = 0,
     /// UDP packets with a correct checksum.
-    Summed = 1,
+    GoodChecksum = 1,
     /// UDP packets with a checksum of zero.
-    Unsummed = 2,
+    ZeroChecksum = 2,
     /// UDP packets with a wrong checksum, which each record carries.
-    Missummed = 3,
+    BadChecksum = 3,
 }
 
 /// The header fields that all packets of a flow share, besides the 5-tuple.
@@ -58,7 +58,7 @@ impl Shape {
     /// The bytes before the payload in each record: the identification, then the checksum.
     #[inline]
     pub fn lead_len(&self) -> usize {
-        2 * (usize::from(self.has_id) + usize::from(self.form == Form::Missummed))
+        2 * (usize::from(self.has_id) + usize::from(self.form == Form::BadChecksum))
     }
 }
 
@@ -128,7 +128,7 @@ impl Definition {
         let age = number::get(&mut body)? as u32;
         let flags = body.try_get_u8().ok()?;
         let has = |bit: u8| flags & bit != 0;
-        let form = [Form::Datagram, Form::Summed, Form::Unsummed, Form::Missummed]
+        let form = [Form::Datagram, Form::GoodChecksum, Form::ZeroChecksum, Form::BadChecksum]
             [usize::from(flags >> FORM_SHIFT & 3)];
         let mut optional = |present, len| body.try_get_uint(usize::from(present) * len).ok();
         let shape = Shape {

@@ -1,58 +1,58 @@
 //! Whether a peer may send a packet. This is what keeps a hub from being an open relay.
 
 use super::Origin;
+use crate::codec::OutgoingFlows;
 use crate::engine::stats::DropReason;
 use crate::engine::{Deliver, Inlet, PeerSettings};
-use crate::link::OutgoingFlows;
 use crate::packet::{FlowKey, Packet};
 
 /// How an admitted packet leaves.
 #[derive(Clone, Copy)]
-pub struct Way {
+pub struct Egress {
     pub reply_to: Option<Inlet>,
     pub as_datagram: bool,
 }
 
-pub type Verdict = Result<Way, DropReason>;
+pub type Verdict = Result<Egress, DropReason>;
 
-/// The verdict on a flow, which holds for one era of its peer.
+/// The verdict on a flow, which holds for one generation of its peer.
 #[derive(Clone, Copy)]
-pub struct Ruling {
-    era: u64,
+pub struct CachedDecision {
+    generation: u64,
     verdict: Verdict,
     /// The flow came in under `allow`. It must not outlive that rule by passing for a reply to
     /// its own replies.
     by_allow: bool,
 }
 
-impl Default for Ruling {
+impl Default for CachedDecision {
     fn default() -> Self {
-        Self { era: 0, verdict: Err(DropReason::NotAllowed), by_allow: false }
+        Self { generation: 0, verdict: Err(DropReason::NotAllowed), by_allow: false }
     }
 }
 
-pub struct Judge<'a> {
+pub struct AccessCheck<'a> {
     pub settings: &'a PeerSettings,
     pub sent: &'a mut OutgoingFlows<Origin>,
-    pub era: u64,
+    pub generation: u64,
 }
 
-impl Judge<'_> {
+impl AccessCheck<'_> {
     #[inline]
-    pub fn review(&mut self, key: &FlowKey, ruling: &mut Ruling) -> Verdict {
-        if ruling.era != self.era {
-            let verdict = if ruling.by_allow { self.allowed(key) } else { self.flow(key) };
-            let by_allow = ruling.by_allow || verdict.is_ok_and(|way| way.reply_to.is_none());
-            *ruling = Ruling { era: self.era, verdict, by_allow };
+    pub fn review(&mut self, key: &FlowKey, cached: &mut CachedDecision) -> Verdict {
+        if cached.generation != self.generation {
+            let verdict = if cached.by_allow { self.allowed(key) } else { self.flow(key) };
+            let by_allow = cached.by_allow || verdict.is_ok_and(|egress| egress.reply_to.is_none());
+            *cached = CachedDecision { generation: self.generation, verdict, by_allow };
         }
-        ruling.verdict
+        cached.verdict
     }
 
     pub fn flow(&mut self, key: &FlowKey) -> Verdict {
         self.reply(&key.reversed()).map_or_else(|| self.allowed(key), Ok)
     }
 
-    /// As [`Judge::flow`], but an ICMP error from the peer's side about a flow that this node sent
+    /// As [`AccessCheck::flow`], but an ICMP error from the peer's side about a flow that this node sent
     /// is a reply too. Path MTU discovery and traceroute depend on those.
     pub fn packet(&mut self, packet: &Packet) -> Verdict {
         let to_its_sender = |about: &FlowKey| about.src().ip() == packet.flow.dst().ip();
@@ -71,12 +71,12 @@ impl Judge<'_> {
             && rules.any(|rule| rule.ports.is_none() && rule.permits(key))
     }
 
-    fn reply(&mut self, sent: &FlowKey) -> Option<Way> {
+    fn reply(&mut self, sent: &FlowKey) -> Option<Egress> {
         let number = self.sent.variants(sent).next()?;
         let inlet =
             Some(self.sent.get(number).state.inlet).filter(|&inlet| inlet != Inlet::Socket)?;
         self.sent.touch(number);
-        Some(Way { reply_to: Some(inlet), as_datagram: matches!(inlet, Inlet::Udp { .. }) })
+        Some(Egress { reply_to: Some(inlet), as_datagram: matches!(inlet, Inlet::Udp { .. }) })
     }
 
     fn allowed(&self, key: &FlowKey) -> Verdict {
@@ -86,7 +86,7 @@ impl Judge<'_> {
         } else if !as_datagram && !self.is_behind_peer(key) {
             Err(DropReason::BadSource)
         } else {
-            Ok(Way { reply_to: None, as_datagram })
+            Ok(Egress { reply_to: None, as_datagram })
         }
     }
 

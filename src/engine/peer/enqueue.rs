@@ -104,7 +104,7 @@ impl Peer {
             headers,
             tag_len: number::len(tag_of(number, shape)) as u8,
         };
-        self.era += 1;
+        self.generation += 1;
         // Replies must find the latest inlet, whichever shape they look at.
         loop {
             let stale = self.flows.variants(key).find(|&n| self.flows.get(n).state.inlet != inlet);

@@ -18,13 +18,13 @@ use super::shared::Shared;
 use super::stats::{DropReason, LaneId, LaneStats, PeerStats, PeerView};
 use super::{Inlet, PeerId, PeerSettings};
 use crate::aggregate::{Candidates, Entry, Lane, Queue, Scheduler};
-use crate::link::{
-    Decoder, Encoder, Established, Group, IncomingFlows, Link, OutgoingFlows, Pieces, Store,
-};
+use crate::codec::{Decoder, Encoder, IncomingFlows, OutgoingFlows, Pieces};
+use crate::link::{Established, Link};
 use crate::packet::fragment::Fragments;
+use crate::repair::{Group, Store};
 use crate::time::{Time, nanos};
 use crate::wire::tag;
-use admit::Ruling;
+use admit::CachedDecision;
 
 /// What is kept with a flow towards the peer.
 pub struct Origin {
@@ -45,7 +45,7 @@ impl Origin {
 }
 
 /// What belongs to a lane besides its packets.
-struct Outlet {
+struct LaneState {
     stats: Arc<LaneStats>,
     last_close: Option<Time>,
     /// Its compression channel: the number of compressing classes before it.
@@ -53,10 +53,10 @@ struct Outlet {
     group: Group,
 }
 
-/// What is known of the peer's present life, and goes when that ends.
+/// What is known of the peer's present epoch, and goes when that ends.
 #[derive(Default)]
 struct Inbound {
-    flows: IncomingFlows<Ruling>,
+    flows: IncomingFlows<CachedDecision>,
     pieces: Pieces,
     decoders: Vec<Option<Decoder>>,
     store: Store,
@@ -73,11 +73,11 @@ pub struct Peer {
     fresh_packets: bool,
     /// One of each for every class.
     lanes: Vec<Lane>,
-    outlets: Vec<Outlet>,
+    outlets: Vec<LaneState>,
     scheduler: Scheduler,
     flows: OutgoingFlows<Origin>,
     /// Counts the changes to `flows` and `settings`, each of which voids the rulings made so far.
-    era: u64,
+    generation: u64,
     /// By channel. They outlive their lanes, because the peer's decoders do.
     encoders: Vec<Option<Encoder>>,
     /// The channels and the frames of a repair group that the peer has room for.
@@ -100,7 +100,7 @@ impl Peer {
             outlets: Vec::new(),
             scheduler: Scheduler::default(),
             flows: OutgoingFlows::new(shared.limits.flows, shared.local.rng.random()),
-            era: 0,
+            generation: 0,
             encoders: Vec::new(),
             accepts: (0, 0),
             inbound: Inbound::default(),
@@ -119,7 +119,8 @@ impl Peer {
     ) {
         self.link.configure(settings.mtu, settings.keepalive.map(nanos));
         self.link.set_endpoints(now, settings.endpoints.clone());
-        (self.scheduler.rate, self.settings, self.era) = (settings.rate, settings, self.era + 1);
+        (self.scheduler.rate, self.settings, self.generation) =
+            (settings.rate, settings, self.generation + 1);
         for flow in self.flows.iter_mut() {
             flow.state.classes = Candidates::of(&shared.classes, &flow.key, flow.state.dscp);
         }
@@ -131,8 +132,12 @@ impl Peer {
                 was.and_then(|at| old.get_mut(at)?.take()).unwrap_or_else(|| {
                     shared.lanes_made += 1;
                     let stats = Arc::new(LaneStats::new(LaneId(shared.lanes_made)));
-                    let outlet =
-                        Outlet { stats, last_close: None, channel: None, group: Group::default() };
+                    let outlet = LaneState {
+                        stats,
+                        last_close: None,
+                        channel: None,
+                        group: Group::default(),
+                    };
                     (Lane::new(class, memory), outlet)
                 });
             lane.configure(class, memory);
@@ -160,7 +165,7 @@ impl Peer {
             self.flows.forgotten();
             self.encoders.iter_mut().flatten().for_each(Encoder::forgotten);
             self.outlets.iter_mut().for_each(|outlet| outlet.group.clear());
-            // A packet whose first pieces went to the peer's former life starts again.
+            // A packet whose first pieces went to the peer's former epoch starts again.
             self.lanes.iter_mut().for_each(|lane| lane.take(0, 0, None));
         }
         self.flows.restrict(news.theirs.flows.min(shared.limits.flows));
@@ -172,7 +177,7 @@ impl Peer {
     }
 
     pub fn flush(&mut self, now: Time) {
-        self.link.nudge(now);
+        self.link.retry_soon(now);
         self.lanes.iter_mut().for_each(|lane| lane.flush(now));
         self.outlets.iter_mut().for_each(|outlet| outlet.group.close(now));
     }

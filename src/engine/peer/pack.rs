@@ -4,7 +4,7 @@ use bytes::BufMut;
 
 use super::Origin;
 use crate::aggregate::{Cut, Entry, Queue};
-use crate::link::OutgoingFlows;
+use crate::codec::OutgoingFlows;
 use crate::wire::{Definition, Piece, number};
 
 /// What a padded frame has beyond its slot's `size`, so that it can be filled even when it starts

@@ -1,7 +1,7 @@
 //! From a record to what leaves the node: a datagram or a packet, whichever way it came in.
 
 use super::Peer;
-use super::admit::{Judge, Way};
+use super::admit::{AccessCheck, Egress};
 use crate::engine::shared::Shared;
 use crate::engine::stats::DropReason;
 use crate::engine::{Content, Datagram, Delivery, PeerId};
@@ -16,14 +16,19 @@ type Restored = Result<(), DropReason>;
 /// Where an admitted packet goes.
 struct Exit<'a, F> {
     peer: PeerId,
-    way: Way,
+    egress: Egress,
     deliver: &'a mut F,
 }
 
 impl<F: FnMut(Delivery)> Exit<'_, F> {
     #[inline]
     fn emit(&mut self, content: Content, packets: u32) {
-        (self.deliver)(Delivery { peer: self.peer, reply_to: self.way.reply_to, content, packets });
+        (self.deliver)(Delivery {
+            peer: self.peer,
+            reply_to: self.egress.reply_to,
+            content,
+            packets,
+        });
     }
 
     #[inline]
@@ -37,9 +42,9 @@ impl<F: FnMut(Delivery)> Exit<'_, F> {
         let (lead, payload) =
             body.split_at_checked(shape.lead_len()).ok_or(DropReason::BadRecord)?;
         let Shape { form, tos, ttl, dont_fragment, has_id, label } = shape;
-        if self.way.as_datagram {
+        if self.egress.as_datagram {
             // A socket would give a damaged datagram a good checksum.
-            if form == Form::Missummed {
+            if form == Form::BadChecksum {
                 return Err(DropReason::Undeliverable);
             }
             self.emit(Content::Datagram(Datagram { flow: *flow, dscp: tos >> 2, payload }), 1);
@@ -50,8 +55,8 @@ impl<F: FnMut(Delivery)> Exit<'_, F> {
         }
         let id = lead.first_chunk().filter(|_| has_id).map_or(0, |&id| u16::from_be_bytes(id));
         let sum = match form {
-            Form::Unsummed => Some([0, 0]),
-            Form::Missummed => lead.last_chunk().copied(),
+            Form::ZeroChecksum => Some([0, 0]),
+            Form::BadChecksum => lead.last_chunk().copied(),
             _ => None,
         };
         let fields = IpFields { tos, ttl, id, dont_fragment, label };
@@ -95,8 +100,8 @@ impl<F: FnMut(Delivery)> Exit<'_, F> {
 }
 
 impl Peer {
-    fn judge(&mut self) -> Judge<'_> {
-        Judge { settings: &self.settings, sent: &mut self.flows, era: self.era }
+    fn check(&mut self) -> AccessCheck<'_> {
+        AccessCheck { settings: &self.settings, sent: &mut self.flows, generation: self.generation }
     }
 
     #[inline]
@@ -108,11 +113,15 @@ impl Peer {
         body: &[u8],
         deliver: &mut impl FnMut(Delivery),
     ) {
-        let mut judge = Judge { settings: &self.settings, sent: &mut self.flows, era: self.era };
+        let mut check = AccessCheck {
+            settings: &self.settings,
+            sent: &mut self.flows,
+            generation: self.generation,
+        };
         let flow = self.inbound.flows.get(number, sequence).ok_or(DropReason::UnknownFlow);
         let restored = flow.and_then(|flow| {
-            let way = judge.review(&flow.key, &mut flow.state)?;
-            Exit { peer: self.id, way, deliver }.record(shared, &flow.key, flow.shape, body)
+            let egress = check.review(&flow.key, &mut flow.state)?;
+            Exit { peer: self.id, egress, deliver }.record(shared, &flow.key, flow.shape, body)
         });
         if let Err(reason) = restored {
             shared.drop_packets(reason, 1);
@@ -131,7 +140,7 @@ impl Peer {
         };
         // A fragment has to wait for the others if ports decide where it may go, or how.
         if packet.fragment.is_some()
-            && (shared.has_udp_port || !self.judge().passes_without_ports(&packet.flow))
+            && (shared.has_udp_port || !self.check().passes_without_ports(&packet.flow))
         {
             match self.fragments.add(now, &packet) {
                 Ok(Some(joined)) => self.restore_joined(shared, &joined, deliver),
@@ -140,9 +149,9 @@ impl Peer {
             }
             return self.trim_fragments(now, shared);
         }
-        let restored = self.judge().packet(&packet).and_then(|way| {
-            let mut exit = Exit { peer: self.id, way, deliver };
-            if way.as_datagram {
+        let restored = self.check().packet(&packet).and_then(|egress| {
+            let mut exit = Exit { peer: self.id, egress, deliver };
+            if egress.as_datagram {
                 return exit.transport(packet.flow, packet.dscp(), packet.transport(), 1);
             }
             exit.emit(Content::Packet(packet.bytes), 1);
@@ -160,9 +169,9 @@ impl Peer {
         deliver: &mut impl FnMut(Delivery),
     ) {
         let count = joined.packets().len() as u32;
-        let restored = self.judge().flow(&joined.flow).and_then(|way| {
-            let mut exit = Exit { peer: self.id, way, deliver };
-            if way.as_datagram {
+        let restored = self.check().flow(&joined.flow).and_then(|egress| {
+            let mut exit = Exit { peer: self.id, egress, deliver };
+            if egress.as_datagram {
                 return exit.transport(joined.flow, joined.dscp, &joined.transport(), count);
             }
             joined.packets().for_each(|packet| exit.emit(Content::Packet(packet), 1));

@@ -3,10 +3,11 @@
 use super::Peer;
 use super::pack::pack;
 use crate::aggregate::{Class, Close, Conditions, Policy, Repair, Trigger};
+use crate::codec::Encoder;
 use crate::engine::shared::Shared;
 use crate::engine::stats::DropReason;
 use crate::engine::{Path, Transmit};
-use crate::link::{Cargo, Encoder};
+use crate::link::FrameInfo;
 use crate::time::Time;
 use crate::wire::{HEADER_LEN, Parity, Report};
 
@@ -23,7 +24,7 @@ impl Peer {
     ) -> Result<Transmit, Time> {
         let sweep = self.sweep(now, shared);
         if std::mem::take(&mut self.fresh_packets) {
-            self.link.nudge(now);
+            self.link.retry_soon(now);
         }
         let needed = self.needs_link();
         if let Some(message) = self.link.control(now, &mut shared.local, needed, buffer) {
@@ -148,7 +149,7 @@ impl Peer {
         let (lane, outlet) = (&self.lanes[class], &mut self.outlets[class]);
         let packed =
             pack(lane.queue(), &lane.cut(close, free_at, now), &mut self.flows, sequence, room);
-        let mut cargo = Cargo {
+        let mut info = FrameInfo {
             len: packed.len,
             packets: packed.count as u32,
             protected: repair.is_some(),
@@ -160,17 +161,17 @@ impl Peer {
             let at = usize::from(channel);
             self.encoders.resize_with(self.encoders.len().max(at + 1), || None);
             let encoder = self.encoders[at].get_or_insert_with(|| Encoder::new(channel));
-            cargo.len = encoder.encode(&mut shared.codec, sequence, room, packed.len);
-            cargo.wants_report |= encoder.wants_report();
+            info.len = encoder.encode(&mut shared.codec, sequence, room, packed.len);
+            info.wants_report |= encoder.wants_report();
         }
         if let Some(repair) = repair {
             let latest = now + repair.patience(&settings.policy);
-            outlet.group.add(now, sequence, &room[..cargo.len], repair.data, latest);
+            outlet.group.add(now, sequence, &room[..info.len], repair.data, latest);
             if close.trigger == Trigger::Flush && packed.count == lane.queue().entries().len() {
                 outlet.group.close(now);
             }
         }
-        let (len, path) = self.link.seal(now, buffer, cargo)?;
+        let (len, path) = self.link.seal(now, buffer, info)?;
 
         let lane = &mut self.lanes[class];
         self.scheduler.charge_lane(lane, now, close.at.max(free_at), path.cost(len));
@@ -186,9 +187,9 @@ impl Peer {
             // A batch closes only once the link is free.
             close.at = close.at.max(free_at);
         }
-        self.count_frame(now, shared, class, close, &packed, cargo.len);
+        self.count_frame(now, shared, class, close, &packed, info.len);
         self.count_message(path.cost(len));
-        Some(Transmit { len, path, dscp, packets: cargo.packets })
+        Some(Transmit { len, path, dscp, packets: info.packets })
     }
 
     fn send_parity(
@@ -202,7 +203,7 @@ impl Peer {
         let shape = settings.repair.map_or((1, 1), |repair| (repair.data, repair.parity));
         let (ready, room) = (outlet.group.due()?, &mut buffer[HEADER_LEN..][..self.link.room()]);
         let len = outlet.group.next(&mut shared.coder, self.link.next_sequence(), shape, room)?;
-        let (len, path) = self.link.seal(now, buffer, Cargo { len, ..Cargo::default() })?;
+        let (len, path) = self.link.seal(now, buffer, FrameInfo { len, ..FrameInfo::default() })?;
         outlet.stats.parity_frames.add(1);
         outlet.stats.parity_groups.add(outlet.group.due().is_none().into());
         outlet.stats.parity_bytes.add(path.cost(len) as u64);

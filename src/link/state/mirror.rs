@@ -2,8 +2,7 @@
 //! without paying for a handshake on every run.
 
 use super::{Established, Link, Local, Path, Session, Time};
-use crate::link::cipher::Cipher;
-use crate::link::handshake::Keys;
+use crate::link::session::{Cipher, Keys};
 use crate::wire::{Header, TAG_LEN};
 
 impl Link {

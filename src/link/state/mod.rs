@@ -20,13 +20,13 @@ use std::net::SocketAddr;
 use rand::RngExt;
 
 pub use receive::Refusal;
-pub use send::Cargo;
+pub use send::FrameInfo;
 
 use super::dial::{Dialer, Retry};
-use super::ledger::Ledger;
-use super::mtu::{Mtu, PathMtu};
-use super::sessions::{Session, Sessions};
-use super::tally::Tally;
+use super::path::{Mtu, PathMtu};
+use super::sent::SentFrames;
+use super::session::{Session, Sessions};
+use super::window::ReceiveWindow;
 use super::{Local, Path, PublicKey, SECOND};
 use crate::time::Time;
 use crate::wire::{FRAME_OVERHEAD, Hello, Report};
@@ -34,7 +34,7 @@ use crate::wire::{FRAME_OVERHEAD, Hello, Report};
 /// What a new session means for the state that the two ends keep in step.
 #[derive(Clone, Copy, Debug)]
 pub struct Established {
-    /// The peer has begun a new life, so what it defined before is void.
+    /// The peer has begun a new epoch, so what it defined before is void.
     pub peer_is_new: bool,
     /// The peer has forgotten this node. The number is of packets that it never reported on.
     pub forgotten: Option<u32>,
@@ -46,9 +46,9 @@ pub struct Link {
     pub steering: u8,
     /// The number by which [`Local`] knows this link.
     owner: u32,
-    life: u64,
-    /// The peer's life, or 0 before the first session.
-    remembered: u64,
+    epoch: u64,
+    /// The peer's epoch, or 0 before the first session.
+    peer_epoch: u64,
     /// It runs on from session to session, so that reports and flows outlive a roll-over.
     next_sequence: u64,
     sessions: Sessions,
@@ -62,9 +62,9 @@ pub struct Link {
     must_confirm: bool,
     keepalive: Option<u64>,
     heard: Time,
-    tally: Tally,
+    window: ReceiveWindow,
     report: Option<Report>,
-    ledger: Ledger,
+    sent: SentFrames,
     mtu: PathMtu,
     /// The most compression channels ever offered. A reload cannot take an offer back.
     dictionaries: u8,
@@ -78,8 +78,8 @@ impl Link {
             peer,
             steering: local.public_key.steering_byte(&peer),
             owner,
-            life: local.rng.random_range(1..=u64::MAX),
-            remembered: 0,
+            epoch: local.rng.random_range(1..=u64::MAX),
+            peer_epoch: 0,
             next_sequence,
             sessions: Sessions::default(),
             path: None,
@@ -90,9 +90,9 @@ impl Link {
             must_confirm: false,
             keepalive: None,
             heard: Time::ZERO,
-            tally: Tally::starting(next_sequence, 0),
+            window: ReceiveWindow::starting(next_sequence, 0),
             report: None,
-            ledger: Ledger::default(),
+            sent: SentFrames::default(),
             mtu: PathMtu::new(Mtu::Auto, false),
             dictionaries: 0,
         }
@@ -121,7 +121,7 @@ impl Link {
             self.hang_up();
         }
         self.dialer.aim(self.remote(), 0);
-        self.nudge(now);
+        self.retry_soon(now);
     }
 
     /// Gives back the link's indexes.
@@ -131,7 +131,7 @@ impl Link {
     }
 
     /// Something new wants a link that is down, so the next try comes within a second.
-    pub fn nudge(&mut self, now: Time) {
+    pub fn retry_soon(&mut self, now: Time) {
         if self.up_since.is_none() {
             self.retry.hurry(now, SECOND);
         }
@@ -160,7 +160,7 @@ impl Link {
 
     /// In nanoseconds.
     pub fn round_trip(&self) -> Option<u64> {
-        self.ledger.round_trip()
+        self.sent.round_trip()
     }
 
     pub fn dictionaries(&self) -> u8 {
@@ -190,10 +190,10 @@ impl Link {
         self.dictionaries = self.dictionaries.max(offer.dictionaries);
         Hello {
             index: local.claim(self.steering, self.owner),
-            life: self.life,
-            remembered: self.remembered,
+            epoch: self.epoch,
+            peer_epoch: self.peer_epoch,
             sequence: self.next_sequence,
-            packets: self.ledger.packets,
+            packets: self.sent.packets,
             offers_aes: offer.aes,
             flows: offer.flows,
             dictionaries: offer.dictionaries,
@@ -210,12 +210,12 @@ impl Link {
         path: Path,
     ) -> Established {
         let (mine, theirs) = (session.keys.mine, session.keys.theirs);
-        let peer_is_new = std::mem::replace(&mut self.remembered, theirs.life) != theirs.life;
+        let peer_is_new = std::mem::replace(&mut self.peer_epoch, theirs.epoch) != theirs.epoch;
         if peer_is_new {
-            (self.tally, self.report) = (Tally::after(&theirs), None);
+            (self.window, self.report) = (ReceiveWindow::after(&theirs), None);
         }
-        let forgotten = peer_is_new || theirs.remembered != self.life;
-        let forgotten = forgotten.then(|| self.ledger.rebase(&mine));
+        let forgotten = peer_is_new || theirs.peer_epoch != self.epoch;
+        let forgotten = forgotten.then(|| self.sent.rebase(&mine));
         self.sessions.establish(local, session);
         self.move_to(path);
         self.come_up(now, local);
@@ -236,8 +236,8 @@ impl Link {
         (self.summoned, self.heard) = (false, now);
         if self.up_since.is_none() {
             self.up_since = Some(now);
-            self.ledger.excuse();
-            self.ledger.ask_soon = true;
+            self.sent.reset_timeout();
+            self.sent.ask_soon = true;
             self.mtu.interrupt();
         }
     }
@@ -245,7 +245,7 @@ impl Link {
     /// Takes the link down so that only a handshake brings it back.
     fn hang_up(&mut self) {
         self.up_since = None;
-        self.ledger.forget_asks();
+        self.sent.forget_asks();
         self.dialer.aim(self.remote(), 0);
     }
 }
@@ -255,6 +255,6 @@ impl Link {
     /// Moves an unused link's counters to where a test can see them wrap.
     pub fn start_at(&mut self, sequence: u64, packets: u32) {
         self.next_sequence = sequence;
-        self.ledger = Ledger::starting(packets);
+        self.sent = SentFrames::starting(packets);
     }
 }

@@ -61,15 +61,15 @@ impl Link {
             && (keys.mine.sequence..self.next_sequence).contains(&sequence);
         if fits && self.up_since.is_some() {
             self.hang_up();
-            self.summon(now);
+            self.on_peer_heard(now);
         }
         fits
     }
 
-    /// The peer has shown signs of life, so a link that is down should try to come up.
-    pub fn summon(&mut self, now: Time) {
+    /// The peer has shown signs of epoch, so a link that is down should try to come up.
+    pub fn on_peer_heard(&mut self, now: Time) {
         self.summoned = self.up_since.is_none();
-        self.nudge(now);
+        self.retry_soon(now);
     }
 
     /// Decrypts a frame in place and gives its sequence number. Once its plaintext has proved
@@ -92,41 +92,41 @@ impl Link {
         let established = self.sessions.take_pending(local, header.index).map(|session| {
             // A node that only receives never asks, so this is its one measure of the round trip.
             if sequence == session.keys.theirs.sequence {
-                self.ledger.measured(now.nanos_since(session.since));
+                self.sent.measured(now.nanos_since(session.since));
             }
             self.establish(now, local, session, path)
         });
-        if established.is_none() && !self.tally.is_fresh(sequence) {
+        if established.is_none() && !self.window.is_fresh(sequence) {
             return Err(Refusal::Replayed);
         }
-        if answered && self.tally.is_newest(sequence) {
+        if answered && self.window.is_newest(sequence) {
             self.move_to(path);
         }
         self.sessions.retire(now, local, header.index);
         self.heard = now;
-        self.summon(now);
+        self.on_peer_heard(now);
         Ok((sequence, established))
     }
 
     pub fn is_fresh(&self, sequence: u64) -> bool {
-        self.tally.is_fresh(sequence)
+        self.window.is_fresh(sequence)
     }
 
     pub fn is_newest(&self, sequence: u64) -> bool {
-        self.tally.is_newest(sequence)
+        self.window.is_newest(sequence)
     }
 
     /// Books a fresh frame and the packets that ended in it. Reports will now vouch for it.
     pub fn accept(&mut self, sequence: u64, packets: u32, asks: bool) {
-        self.tally.accept(sequence);
-        self.tally.packets = self.tally.packets.wrapping_add(packets);
+        self.window.accept(sequence);
+        self.window.packets = self.window.packets.wrapping_add(packets);
         if asks {
-            self.report = Some(self.tally.report(sequence));
+            self.report = Some(self.window.report(sequence));
         }
     }
 
     pub fn settle(&mut self, now: Time, local: &mut Local, report: Report) -> Option<Receipt> {
-        let mut receipt = self.ledger.settle(now, self.next_sequence, report)?;
+        let mut receipt = self.sent.settle(now, self.next_sequence, report)?;
         match self.up_since {
             // A lost probe is an answer, not a loss.
             Some(_) => {

@@ -9,7 +9,7 @@ const REKEY_PAUSE: u64 = 5 * SECOND;
 
 /// What the plaintext of a frame amounts to.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Cargo {
+pub struct FrameInfo {
     pub len: usize,
     pub packets: u32,
     pub protected: bool,
@@ -35,7 +35,7 @@ impl Link {
             if !can_try || !(needed || self.summoned || self.keepalive.is_some()) {
                 self.retry.stop();
             } else if self.retry.due == Time::NEVER {
-                self.nudge(now);
+                self.retry_soon(now);
             }
         }
         let retry = now >= self.retry.due;
@@ -58,8 +58,8 @@ impl Link {
         if let Some(report) = report {
             report.put(&mut &mut buffer[HEADER_LEN..]);
         }
-        let cargo = Cargo { len: report.map_or(0, |_| Report::LEN), ..Cargo::default() };
-        (ping || report.is_some()).then(|| self.frame(now, buffer, cargo, ping))?
+        let info = FrameInfo { len: report.map_or(0, |_| Report::LEN), ..FrameInfo::default() };
+        (ping || report.is_some()).then(|| self.frame(now, buffer, info, ping))?
     }
 
     /// Says whether a link that is up must ping now, and takes it down if it is past that.
@@ -67,8 +67,8 @@ impl Link {
         if self.up_since.is_none() {
             return false;
         }
-        let overdue = now >= self.ledger.ping_due();
-        if now >= self.silence_limit() || overdue && !self.ledger.may_ping(now) {
+        let overdue = now >= self.sent.ping_due();
+        if now >= self.silence_limit() || overdue && !self.sent.may_ping(now) {
             self.up_since = None;
             self.dialer.aim(self.remote(), 1);
             return false;
@@ -77,8 +77,8 @@ impl Link {
     }
 
     fn keepalive_due(&self) -> Time {
-        let every = self.keepalive.filter(|_| !self.ledger.is_waiting());
-        every.map_or(Time::NEVER, |every| self.ledger.last_ask.plus_nanos(every))
+        let every = self.keepalive.filter(|_| !self.sent.is_waiting());
+        every.map_or(Time::NEVER, |every| self.sent.last_ask.plus_nanos(every))
     }
 
     /// When a caller that promised keepalives has missed three.
@@ -92,7 +92,7 @@ impl Link {
 
     /// When [`Link::control`] next has something to do.
     pub fn deadline(&self) -> Time {
-        let watch = || self.ledger.ping_due().min(self.keepalive_due()).min(self.silence_limit());
+        let watch = || self.sent.ping_due().min(self.keepalive_due()).min(self.silence_limit());
         self.retry.due.min(self.up_since.map_or(Time::NEVER, |_| watch()))
     }
 
@@ -108,7 +108,7 @@ impl Link {
 
     /// Proves new keys to the peer, if no other frame has.
     pub fn confirm(&mut self, now: Time, buffer: &mut [u8]) -> Option<(usize, Path)> {
-        self.must_confirm.then(|| self.frame(now, buffer, Cargo::default(), true))?
+        self.must_confirm.then(|| self.frame(now, buffer, FrameInfo::default(), true))?
     }
 
     /// Whether a probe waits, and if so whether it should go before all data.
@@ -120,25 +120,25 @@ impl Link {
         let len = self.mtu.probe()?.0.saturating_sub(self.overhead());
         buffer[HEADER_LEN..][..len].fill(0);
         self.mtu.probed(self.next_sequence);
-        self.frame(now, buffer, Cargo { len, ..Cargo::default() }, true)
+        self.frame(now, buffer, FrameInfo { len, ..FrameInfo::default() }, true)
     }
 
     /// Makes a frame of the plaintext that lies in `buffer` after room for the header.
-    pub fn seal(&mut self, now: Time, buffer: &mut [u8], cargo: Cargo) -> Option<(usize, Path)> {
+    pub fn seal(&mut self, now: Time, buffer: &mut [u8], info: FrameInfo) -> Option<(usize, Path)> {
         let price = self.overhead() + Report::LEN;
-        let watched = self.mtu.watchful && self.mtu.is_large(self.overhead() + cargo.len);
-        let asks = self.ledger.should_ask(now, price, self.keepalive)
-            || (cargo.wants_report || watched) && !self.ledger.is_waiting();
+        let watched = self.mtu.watchful && self.mtu.is_large(self.overhead() + info.len);
+        let asks = self.sent.should_ask(now, price, self.keepalive)
+            || (info.wants_report || watched) && !self.sent.is_waiting();
         self.mtu.watchful &= !(asks && watched);
-        self.mtu.sent(now, cargo.filled);
-        self.frame(now, buffer, cargo, asks)
+        self.mtu.sent(now, info.filled);
+        self.frame(now, buffer, info, asks)
     }
 
     fn frame(
         &mut self,
         now: Time,
         buffer: &mut [u8],
-        Cargo { len, packets, protected, .. }: Cargo,
+        FrameInfo { len, packets, protected, .. }: FrameInfo,
         asks: bool,
     ) -> Option<(usize, Path)> {
         let (path, session) = (self.path?, self.sessions.current_mut()?);
@@ -151,7 +151,7 @@ impl Link {
         let worn =
             session.frames >= REKEY_FRAMES || now.nanos_since(session.since) >= session.lifetime;
         (self.next_sequence, self.must_confirm) = (sequence + 1, false);
-        self.ledger.sent(now, sequence, path.cost(len), packets, asks);
+        self.sent.sent(now, sequence, path.cost(len), packets, asks);
         if worn && self.dials() && self.up_since.is_some() && self.retry.due == Time::NEVER {
             self.dialer.aim(Some(path.remote), 0);
             self.retry.hurry(now, REKEY_PAUSE);

@@ -10,7 +10,7 @@ use std::ops::Range;
 
 use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress, Status};
 
-use super::Receipt;
+use crate::link::Receipt;
 use crate::wire::{Compressed, MAX_MESSAGE};
 
 const HISTORY: u64 = 32 << 10;
@@ -28,14 +28,14 @@ const MOST_UNCONFIRMED: usize = 512;
 
 /// The deflate state, which all channels of an engine share and which is made on first use.
 #[derive(Default)]
-pub struct Codec {
+pub struct Deflater {
     deflate: Option<Compress>,
     inflate: Option<Decompress>,
     dictionary: Vec<u8>,
     deflated: Vec<u8>,
 }
 
-impl Codec {
+impl Deflater {
     /// Leaves the result in `deflated`, and returns its length.
     fn deflate(&mut self, input: &[u8]) -> Option<usize> {
         let deflate = self.deflate.get_or_insert_with(|| Compress::new(Compression::new(7), false));
@@ -121,7 +121,7 @@ impl Encoder {
     /// returns their new length.
     pub fn encode(
         &mut self,
-        codec: &mut Codec,
+        codec: &mut Deflater,
         sequence: u64,
         room: &mut [u8],
         len: usize,
@@ -219,7 +219,7 @@ impl Decoder {
     /// Writes the records of frame `sequence` to `out`, which bounds them.
     pub fn decode(
         &mut self,
-        codec: &mut Codec,
+        codec: &mut Deflater,
         sequence: u64,
         frame: &Compressed,
         out: &mut [u8],

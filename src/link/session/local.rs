@@ -41,7 +41,7 @@ impl Local {
 
     /// Gives `owner` an unused index. A link holds at most nine of the 65,536 that share its
     /// steering byte, so one is found at once.
-    pub(super) fn claim(&mut self, steering: u8, owner: u32) -> Index {
+    pub(in crate::link) fn claim(&mut self, steering: u8, owner: u32) -> Index {
         loop {
             let index = Index([steering, self.rng.random(), self.rng.random()]);
             if self.owner(index).is_none() {
@@ -51,7 +51,7 @@ impl Local {
         }
     }
 
-    pub(super) fn release(&mut self, index: Index) {
+    pub(in crate::link) fn release(&mut self, index: Index) {
         self.owners.remove(&index);
     }
 }

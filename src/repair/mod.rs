@@ -14,7 +14,7 @@ use crate::wire::{Parity, Record, Records};
 /// The encoder that all groups of an engine share. Groups are so small that the plain engine is
 /// fast enough, and it spares a gateway the 8 MiB of tables that the SIMD ones build.
 #[derive(Default)]
-pub struct Coder(Option<DefaultRateEncoder<Naive>>);
+pub struct ParityEncoder(Option<DefaultRateEncoder<Naive>>);
 
 fn fill_shard(shard: &mut Vec<u8>, plaintext: &[u8]) {
     shard.clear();
@@ -65,7 +65,7 @@ impl Group {
     /// group gets its share of `parity`, rounded up.
     pub fn next(
         &mut self,
-        coder: &mut Coder,
+        coder: &mut ParityEncoder,
         sequence: u64,
         (data, parity): (u8, u8),
         room: &mut [u8],
@@ -80,7 +80,7 @@ impl Group {
         len
     }
 
-    fn encode(&mut self, coder: &mut Coder, count: usize) -> Option<(u8, u8)> {
+    fn encode(&mut self, coder: &mut ParityEncoder, count: usize) -> Option<(u8, u8)> {
         let members = self.members.len();
         let len = self.shards[..members].iter().map(Vec::len).max()?.next_multiple_of(2);
         self.shards[..members].iter_mut().for_each(|shard| shard.resize(len, 0));

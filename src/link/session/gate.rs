@@ -21,9 +21,9 @@ const SOURCE_BUDGETS: usize = 1024;
 const UNKNOWNS_A_SECOND: u32 = 2000;
 
 /// The key of the MAC on initiations to one node.
-pub(super) struct Doorbell(hmac::Key);
+pub(super) struct MacKey(hmac::Key);
 
-impl Doorbell {
+impl MacKey {
     pub fn of(node: &PublicKey) -> Self {
         Self(hmac::Key::new(hmac::HMAC_SHA256, &[b"sheaf 1 mac", &node.0[..]].concat()))
     }
@@ -69,7 +69,7 @@ pub enum Admission {
 }
 
 pub struct Gate {
-    doorbell: Doorbell,
+    mac_key: MacKey,
     secret: hmac::Key,
     hasher: FixedState,
     strangers: Budget,
@@ -81,7 +81,7 @@ pub struct Gate {
 impl Gate {
     pub fn new(local: &mut Local) -> Self {
         Self {
-            doorbell: Doorbell::of(&local.public_key),
+            mac_key: MacKey::of(&local.public_key),
             secret: hmac::Key::new(hmac::HMAC_SHA256, &local.rng.random::<[u8; 32]>()),
             hasher: FixedState::with_seed(local.rng.random()),
             strangers: Budget::default(),
@@ -99,7 +99,7 @@ impl Gate {
         initiation: &Initiation,
         (in_all, per_source): (u32, u32),
     ) -> Admission {
-        if !same(&self.doorbell.mac(initiation.covered), initiation.mac) {
+        if !same(&self.mac_key.mac(initiation.covered), initiation.mac) {
             return Admission::Forged;
         }
         if self.strangers.take(now, in_all) {

@@ -1,8 +1,20 @@
 //! A link's keys: the session in use, those that late frames may still need, and those that a
 //! caller has yet to confirm.
 
-use super::handshake::Keys;
-use super::{Local, SECOND};
+mod cipher;
+mod gate;
+mod handshake;
+mod key;
+mod local;
+
+#[cfg(any(test, fuzzing))]
+pub use cipher::Cipher;
+pub use gate::{Admission, Gate};
+pub use handshake::{Attempt, Call, Keys};
+pub use key::{BadKey, PrivateKey, PublicKey};
+pub use local::{Local, Offer};
+
+use super::SECOND;
 use crate::time::Time;
 use crate::wire::{Index, MAC_LEN};
 
@@ -93,10 +105,10 @@ impl Sessions {
         Some(session)
     }
 
-    /// Makes `session` the current one, and drops all that belong to another life of the peer.
+    /// Makes `session` the current one, and drops all that belong to another epoch of the peer.
     pub fn establish(&mut self, local: &mut Local, session: Session) {
-        let life = session.keys.theirs.life;
-        self.retain(local, |other| other.keys.theirs.life == life);
+        let epoch = session.keys.theirs.epoch;
+        self.retain(local, |other| other.keys.theirs.epoch == epoch);
         if self.confirmed.len() == MOST {
             local.release(self.confirmed.remove(0).index());
         }

@@ -6,10 +6,10 @@ const WORDS: usize = 33;
 /// How far behind the highest frame another may be and still be accepted.
 const WINDOW: u64 = 64 * (WORDS as u64 - 1);
 
-pub struct Tally {
+pub struct ReceiveWindow {
     /// A ring of bits, with a word to spare so that whole words can be cleared (RFC 6479).
     seen: [u64; WORDS],
-    /// The first sequence number that can belong to the peer's present life.
+    /// The first sequence number that can belong to the peer's present epoch.
     first: u64,
     /// One past the highest sequence number seen.
     next: u64,
@@ -17,7 +17,7 @@ pub struct Tally {
     pub packets: u32,
 }
 
-impl Tally {
+impl ReceiveWindow {
     /// Counts on from where the peer's hello says that it stands.
     pub fn after(hello: &Hello) -> Self {
         Self::starting(hello.sequence, hello.packets)
@@ -94,15 +94,15 @@ mod tests {
             steps in prop::collection::vec(prop_oneof![9 => -4..6i64, 1 => -2500..3000i64], 1..300),
         ) {
             let first = (1 << 33) - 70;
-            let (mut tally, mut set, mut at) = (Tally::starting(first, 0), BTreeSet::new(), first);
+            let (mut window, mut set, mut at) = (ReceiveWindow::starting(first, 0), BTreeSet::new(), first);
             for step in steps {
                 at = at.wrapping_add_signed(step);
                 let too_old = at < first || set.last().is_some_and(|last| at + WINDOW <= *last);
-                prop_assert_eq!(tally.is_fresh(at), !too_old && !set.contains(&at));
-                if tally.is_fresh(at) {
-                    tally.accept(at);
+                prop_assert_eq!(window.is_fresh(at), !too_old && !set.contains(&at));
+                if window.is_fresh(at) {
+                    window.accept(at);
                     set.insert(at);
-                    let report = tally.report(at);
+                    let report = window.report(at);
                     prop_assert!(report.confirms(0));
                     prop_assert!((0..99).all(|n| !report.confirms(n) || set.contains(&(at - n))));
                 }

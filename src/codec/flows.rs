@@ -11,7 +11,7 @@ use std::hash::BuildHasher;
 use foldhash::fast::FixedState;
 use hashbrown::HashTable;
 
-use super::Receipt;
+use crate::link::Receipt;
 use crate::packet::FlowKey;
 use crate::wire::{Definition, Shape, number};
 

@@ -61,8 +61,8 @@ impl Receipt {
 }
 
 #[derive(Default)]
-pub struct Ledger {
-    /// Sent in this life, wrapping.
+pub struct SentFrames {
+    /// Sent in this epoch, wrapping.
     pub packets: u32,
     /// How many of those a report has accounted for.
     settled: u32,
@@ -82,7 +82,7 @@ pub struct Ledger {
     round_trip: Option<(u64, u64)>,
 }
 
-impl Ledger {
+impl SentFrames {
     /// Starts afresh with a peer that counts on from `mine`. Returns the packets whose fate will
     /// now never be known.
     pub fn rebase(&mut self, mine: &Hello) -> u32 {
@@ -95,11 +95,11 @@ impl Ledger {
 
     pub fn forget_asks(&mut self) {
         self.asks.clear();
-        self.excuse();
+        self.reset_timeout();
     }
 
     /// Wipes the slate of a link that has just come up.
-    pub fn excuse(&mut self) {
+    pub fn reset_timeout(&mut self) {
         (self.silence, self.sizes) = (None, [0; RECENT]);
     }
 
@@ -191,7 +191,7 @@ fn excess(count: u32, over: u32) -> u32 {
 }
 
 #[cfg(test)]
-impl Ledger {
+impl SentFrames {
     pub fn starting(packets: u32) -> Self {
         Self { packets, settled: packets, ..Self::default() }
     }

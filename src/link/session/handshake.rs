@@ -9,7 +9,7 @@ use snow::{Builder, HandshakeState, types};
 use zeroize::Zeroizing;
 
 use super::cipher::Cipher;
-use super::gate::Doorbell;
+use super::gate::MacKey;
 use super::{Local, PublicKey};
 use crate::wire::{Hello, Initiation, MAC_LEN, Response};
 
@@ -51,7 +51,7 @@ impl Attempt {
         let (mut message, mut covered) = ([0; Initiation::MAX_LEN], Vec::new());
         let len = noise.write_message(&hello.to_vec(), &mut message).ok()?;
         Initiation::put_covered(&mut covered, hello.index, &message[..len]);
-        let mac = Doorbell::of(peer).mac(&covered);
+        let mac = MacKey::of(peer).mac(&covered);
         Some(Self { noise, hello, covered, mac })
     }
 
@@ -70,9 +70,9 @@ impl Attempt {
 pub struct Call {
     noise: HandshakeState,
     pub caller: PublicKey,
-    pub(super) hello: Hello,
+    pub(in crate::link) hello: Hello,
     /// Tells a repeated initiation from a new one.
-    pub(super) mac: [u8; MAC_LEN],
+    pub(in crate::link) mac: [u8; MAC_LEN],
 }
 
 impl Call {
@@ -85,7 +85,7 @@ impl Call {
     }
 
     /// The keys, and the response to send.
-    pub(super) fn answer(mut self, mine: Hello) -> Option<(Keys, Vec<u8>)> {
+    pub(in crate::link) fn answer(mut self, mine: Hello) -> Option<(Keys, Vec<u8>)> {
         let (mut message, mut response) = ([0; Initiation::MAX_LEN], Vec::new());
         let len = self.noise.write_message(&mine.to_vec(), &mut message).ok()?;
         Response { index: self.hello.index, noise: &message[..len] }.put(&mut response);

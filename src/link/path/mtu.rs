@@ -6,7 +6,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::{Receipt, SECOND};
+use crate::link::{Receipt, SECOND};
 use crate::time::Time;
 
 /// The size of the largest outer packet.

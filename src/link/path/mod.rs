@@ -1,0 +1,5 @@
+//! The way to a peer.
+
+mod mtu;
+
+pub use mtu::{Mtu, PathMtu};
