@@ -37,7 +37,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 pub use http::MAX_CONNECTIONS;
 pub use page::STYLE;
 pub use status::Status;
-pub use tap::{IoStats, PortStats, Tap};
+pub use tap::Tap;
 
 use crate::config::ModelSettings;
 use crate::engine::stats::{PeerView, Sample, Stats};

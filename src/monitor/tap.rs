@@ -5,35 +5,11 @@ use std::sync::atomic::{AtomicUsize, Ordering, fence};
 use std::thread::Thread;
 
 use super::Node;
-use crate::engine::stats::{Counter, NodeStats, Sample, Stats};
+use crate::engine::stats::{IoStats, NodeStats, PortStats, Sample, Stats};
 
 /// 768 KiB. The monitor is woken at a quarter, which leaves half a second of room at 50,000
 /// packets/s for it to finish a prediction.
 const RING_SAMPLES: usize = 32_768;
-
-/// The counters of one port on one worker.
-#[derive(Debug, Default)]
-pub struct PortStats {
-    /// Packets that reached the port, those that the kernel then dropped included.
-    pub packets_in: Counter,
-}
-
-/// The counters of one worker's sockets.
-#[derive(Debug, Default)]
-pub struct IoStats {
-    /// Delivery sockets open now.
-    pub sockets_open: Counter,
-    /// Delivery sockets closed to make room for a new flow's.
-    pub sockets_evicted: Counter,
-    /// Batches sent again because the kernel refused segmentation offload.
-    pub gso_fallbacks: Counter,
-    /// Times that the uplink's socket pushed back.
-    pub uplink_blocked: Counter,
-    /// Messages that the kernel refused to send on the uplink.
-    pub uplink_errors: Counter,
-    /// Times that the worker woke.
-    pub wakeups: Counter,
-}
 
 /// The backlog at which a worker wakes the monitor thread.
 #[derive(Debug)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
-use crate::monitor::IoStats;
+use crate::engine::stats::IoStats;
 use crate::packet::MAX_PAYLOAD;
 use crate::sys::{Envelope, Message, Sender};
 

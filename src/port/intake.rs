@@ -3,9 +3,8 @@
 use super::Uplink;
 use super::throttle::Throttle;
 use super::udp::Locals;
-use crate::engine::stats::DropReason;
+use crate::engine::stats::{DropReason, PortStats};
 use crate::engine::{Checksum, Datagram, Engine, Inlet, PeerId};
-use crate::monitor::PortStats;
 use crate::packet::{Packet, udp_overhead};
 use crate::sys::Inbox;
 use crate::time::Time;

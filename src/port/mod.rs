@@ -40,7 +40,7 @@ pub use udp::UdpReader;
 pub use uplink::Uplink;
 
 use crate::engine::Inlet;
-use crate::monitor::PortStats;
+use crate::engine::stats::PortStats;
 
 /// One worker's half of a port.
 pub struct Port {

@@ -14,9 +14,8 @@ use super::tun::TunWriter;
 use super::udp::Locals;
 use super::{Listener, Port, RawSockets, Reader};
 use crate::config::SocketLimits;
-use crate::engine::stats::{DropReason, NodeStats, PeerStats, Stats};
+use crate::engine::stats::{DropReason, IoStats, NodeStats, PeerStats, PortStats, Stats};
 use crate::engine::{Content, Datagram, Delivery, Inlet, PeerId};
-use crate::monitor::Tap;
 use crate::packet::{FlowKey, Packet, offload};
 use crate::sys::Envelope;
 
@@ -55,15 +54,16 @@ struct Books {
 }
 
 impl Outlets {
-    pub fn new(tap: &Tap, stats: &Stats) -> io::Result<Self> {
+    /// The replies that reach the delivery sockets are counted in `replies`.
+    pub fn new(stats: &Stats, io: Arc<IoStats>, replies: Arc<PortStats>) -> io::Result<Self> {
         let node = Arc::clone(&stats.node);
         Ok(Self {
             ports: Vec::new(),
-            sockets: Sockets::new(tap.port("socket"), Arc::clone(tap.io()))?,
+            sockets: Sockets::new(replies, Arc::clone(&io))?,
             raw: None,
             tun: None,
-            batch: Batch::new(64 << 10, Arc::clone(tap.io())),
-            tun_writer: TunWriter::new(Arc::clone(tap.io())),
+            batch: Batch::new(64 << 10, Arc::clone(&io)),
+            tun_writer: TunWriter::new(io),
             target: None,
             fragment_id: rand::random(),
             books: Books { node, peers: HashMap::default(), failures: Throttle::default() },

@@ -7,9 +7,8 @@ use foldhash::HashMap;
 
 use super::overflow::Overflow;
 use super::{Intake, Left, Listener};
-use crate::engine::stats::DropReason;
+use crate::engine::stats::{DropReason, PortStats};
 use crate::engine::{Datagram, Inlet, PeerId};
-use crate::monitor::PortStats;
 use crate::packet::FlowKey;
 use crate::sys::{Envelope, Inbox};
 use crate::time::Time;

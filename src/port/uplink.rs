@@ -12,9 +12,8 @@ use super::overflow::Overflow;
 use super::throttle::Throttle;
 use super::{Left, Listener, Refusal};
 use crate::config::SocketLimits;
-use crate::engine::stats::Rejection;
+use crate::engine::stats::{IoStats, Rejection};
 use crate::engine::{Delivery, Engine, Path, Shard};
-use crate::monitor::IoStats;
 use crate::sys::socket::{self, set_option};
 use crate::sys::{self, Envelope, Inbox};
 

@@ -63,7 +63,7 @@ impl Worker {
         engine.sample_into(samples);
         let uplink = Uplink::new(kit.uplink, &kit.limits, tap.io().clone());
         Ok(Self {
-            outlets: Outlets::new(&tap, &engine.stats())?,
+            outlets: Outlets::new(&engine.stats(), tap.io().clone(), tap.port("socket"))?,
             desk: Desk::new(),
             watch: Watch::new(&uplink, &orders.bell)?,
             ready: Ready::new(),

@@ -8,11 +8,13 @@
 //! ```
 
 mod cell;
+mod io;
 mod reason;
 
 use std::sync::Arc;
 
 pub use cell::{Counter, Histogram};
+pub use io::{IoStats, PortStats};
 pub use reason::{DropReason, Rejection};
 
 use super::PeerId;

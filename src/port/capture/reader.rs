@@ -3,9 +3,8 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-use crate::engine::stats::DropReason;
+use crate::engine::stats::{DropReason, PortStats};
 use crate::engine::{Checksum, Inlet};
-use crate::monitor::PortStats;
 use crate::packet::offload::{self, Offload, Undone};
 use crate::packet::{Packet, Protocol};
 use crate::port::overflow::Overflow;

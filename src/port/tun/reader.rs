@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use super::Device;
 use crate::engine::Inlet;
-use crate::engine::stats::DropReason;
-use crate::monitor::PortStats;
+use crate::engine::stats::{DropReason, PortStats};
 use crate::packet::offload::Offload;
 use crate::port::overflow::Overflow;
 use crate::port::{Intake, Left};

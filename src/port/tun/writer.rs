@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::Device;
-use crate::monitor::IoStats;
+use crate::engine::stats::IoStats;
 use crate::packet::Packet;
 use crate::packet::offload::{self, Offload, Train, Undone};
 use crate::port::batch::Sent;
