@@ -1,6 +1,6 @@
 //! A capture through both engines, with every restored packet checked against what went in.
 
-mod ledger;
+mod outstanding;
 mod report;
 #[cfg(test)]
 mod tests;
@@ -16,7 +16,7 @@ use crate::engine::stats::Sample;
 use crate::packet::Packet;
 use crate::time::Time;
 use crate::traffic::capture::{Captured, Writer};
-use ledger::Ledger;
+use outstanding::OutstandingPackets;
 
 /// The packets of each lane that predictions rest on.
 const WINDOW: usize = 100_000;
@@ -36,7 +36,7 @@ pub struct Replay {
 /// Stands at the gateway's lanes and the hub's port.
 struct Inspector {
     lanes: Lanes,
-    ledger: Ledger,
+    outstanding: OutstandingPackets,
     delivered: u64,
     damaged: u64,
     payload_bytes: u64,
@@ -51,7 +51,7 @@ impl Replay {
     pub fn new(setup: &Setup, output: Option<Writer>) -> Self {
         let inspector = Inspector {
             lanes: Lanes::new(WINDOW),
-            ledger: Ledger::default(),
+            outstanding: OutstandingPackets::default(),
             delivered: 0,
             damaged: 0,
             payload_bytes: 0,
@@ -80,7 +80,7 @@ impl Replay {
                 let silence = time.since(self.last.0);
                 self.report.silences_shortened += u64::from(silence > self.longest_silence);
                 self.last = (time, self.last.1 + silence.min(self.longest_silence));
-                self.pair.observer().ledger.enter(content);
+                self.pair.observer().outstanding.insert(content);
                 self.pair.send(self.last.1, content);
             }
         }
@@ -119,7 +119,7 @@ impl Observer for Inspector {
     }
 
     fn delivered(&mut self, now: Time, content: Content) {
-        if self.ledger.settle(content) {
+        if self.outstanding.remove(content) {
             let payload = match content {
                 Content::Datagram(datagram) => Some(datagram.payload),
                 Content::Packet(bytes) => Packet::parse(bytes).ok().and_then(|it| it.udp_payload()),

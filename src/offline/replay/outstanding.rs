@@ -10,18 +10,18 @@ use crate::engine::{Content, Datagram};
 
 /// Holds a 64-bit fingerprint of each, so a lost packet costs a few bytes for the rest of a run.
 #[derive(Default)]
-pub struct Ledger {
+pub struct OutstandingPackets {
     hasher: RandomState,
     copies: HashMap<u64, u32, foldhash::fast::RandomState>,
 }
 
-impl Ledger {
-    pub fn enter(&mut self, content: Content) {
+impl OutstandingPackets {
+    pub fn insert(&mut self, content: Content) {
         *self.copies.entry(self.fingerprint(content)).or_default() += 1;
     }
 
     /// False for what never went in, or has already come out as often as it did.
-    pub fn settle(&mut self, content: Content) -> bool {
+    pub fn remove(&mut self, content: Content) -> bool {
         let Entry::Occupied(mut copies) = self.copies.entry(self.fingerprint(content)) else {
             return false;
         };
@@ -51,9 +51,9 @@ mod tests {
     fn a_changed_misdirected_or_repeated_datagram_is_caught() {
         let flow = FlowKey::udp("192.0.2.1:1".parse().unwrap(), "192.0.2.2:2".parse().unwrap());
         let sent = Datagram { flow, dscp: 0, payload: b"21.5" };
-        let mut ledger = Ledger::default();
-        ledger.enter(Content::Datagram(sent));
-        ledger.enter(Content::Datagram(sent));
+        let mut outstanding = OutstandingPackets::default();
+        outstanding.insert(Content::Datagram(sent));
+        outstanding.insert(Content::Datagram(sent));
         let came = [
             Datagram { payload: b"21.6", ..sent },
             Datagram { flow: flow.reversed(), ..sent },
@@ -62,7 +62,7 @@ mod tests {
             sent,
             sent,
         ];
-        let settled = came.map(|datagram| ledger.settle(Content::Datagram(datagram)));
-        assert_eq!(settled, [false, false, false, true, true, false]);
+        let removed = came.map(|datagram| outstanding.remove(Content::Datagram(datagram)));
+        assert_eq!(removed, [false, false, false, true, true, false]);
     }
 }
