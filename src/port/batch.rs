@@ -11,7 +11,7 @@ use crate::engine::stats::IoStats;
 use crate::packet::MAX_PAYLOAD;
 use crate::sys::{Envelope, Message, Sender};
 
-/// The oldest kernels with UDP GSO take no more.
+/// The oldest kernels with UDP GSO accept no more segments in one message.
 const MAX_SEGMENTS: usize = 64;
 /// The largest IPv6 packet.
 const MAX_DATAGRAM: usize = 65_575;
@@ -22,7 +22,7 @@ pub struct Batch {
     /// The `len` at which the batch is full.
     limit: usize,
     runs: Vec<Run>,
-    /// The runs that are done with.
+    /// How many runs have been sent or have failed.
     done: usize,
     /// False once the kernel has refused segmentation offload.
     gso: bool,
@@ -30,17 +30,18 @@ pub struct Batch {
     stats: Arc<IoStats>,
 }
 
-/// Neighbours with one envelope and, but for a shorter last, one length: GSO sends them as one.
+/// Consecutive datagrams that GSO sends as one message. They have the same envelope and the same
+/// length, except that the last may be shorter.
 struct Run {
     envelope: Envelope,
     start: usize,
     end: usize,
     segment: usize,
     datagrams: usize,
-    /// The packets that each datagram stands for.
-    weight: u32,
-    /// Sending them as one has failed.
-    apart: bool,
+    /// How many of the peer's packets each datagram is counted as.
+    packets_each: u32,
+    /// Sending the run as one message has failed, so its datagrams are sent one by one.
+    without_gso: bool,
 }
 
 /// What became of a batch, in packets.
@@ -79,20 +80,28 @@ impl Batch {
         &mut self.bytes[self.len..]
     }
 
-    /// Adds the first `len` bytes of [`Batch::space`], which stand for `weight` packets.
+    /// Adds the first `len` bytes of [`Batch::space`], which are counted as `packets` packets.
     #[inline]
-    pub fn commit(&mut self, len: usize, envelope: Envelope, weight: u32, may_join: bool) {
+    pub fn commit(&mut self, len: usize, envelope: Envelope, packets: u32, may_join: bool) {
         let (start, end) = (self.len, self.len + len);
         self.len = end;
         match self.runs.last_mut() {
-            Some(run) if may_join && self.gso && run.takes(len, &envelope, weight) => {
+            Some(run) if may_join && self.gso && run.can_append(len, &envelope, packets) => {
                 run.end = end;
                 run.datagrams += 1;
             }
             _ => {
                 let segment = if may_join { len } else { 0 };
-                let (datagrams, apart) = (1, false);
-                self.runs.push(Run { envelope, start, end, segment, datagrams, weight, apart });
+                let (datagrams, without_gso) = (1, false);
+                self.runs.push(Run {
+                    envelope,
+                    start,
+                    end,
+                    segment,
+                    datagrams,
+                    packets_each: packets,
+                    without_gso,
+                });
             }
         }
     }
@@ -106,8 +115,8 @@ impl Batch {
                 Ok(packets) => {
                     sent.packets += packets;
                     retried = false;
-                    // What failed together went alone, so the offload was at fault.
-                    gso_error.take().inspect(|error| self.give_up_gso(error));
+                    // The datagram failed with GSO and passed without it, so GSO was at fault.
+                    gso_error.take().inspect(|error| self.disable_gso(error));
                     continue;
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return sent,
@@ -119,8 +128,8 @@ impl Batch {
                 // A connected socket reports an ICMP error about an earlier datagram instead of
                 // sending this one.
                 retried = true;
-            } else if run.datagrams > 1 && !run.apart {
-                run.apart = true;
+            } else if run.datagrams > 1 && !run.without_gso {
+                run.without_gso = true;
                 gso_error = matches!(code, libc::EIO | libc::EINVAL).then_some(error);
             } else if run.envelope.from.is_some()
                 && matches!(code, libc::EINVAL | libc::ENETUNREACH)
@@ -129,7 +138,7 @@ impl Batch {
                 run.envelope.from = None;
             } else {
                 sent.error = Some((run.envelope.to, error));
-                sent.failed += self.pass_datagram();
+                sent.failed += self.advance_one_datagram();
                 retried = false;
             }
         }
@@ -153,11 +162,11 @@ impl Batch {
     /// Makes one system call, and returns the packets that it sent.
     fn try_send(&mut self, socket: &Socket) -> io::Result<u64> {
         let runs = &self.runs[self.done..];
-        if let [run @ Run { apart: true, .. }, ..] = runs {
+        if let [run @ Run { without_gso: true, .. }, ..] = runs {
             let bytes = &self.bytes[run.start..run.end.min(run.start + run.segment)];
             let message = Message { envelope: &run.envelope, bytes, segment: None };
             self.sender.send(socket, once(message))?;
-            return Ok(self.pass_datagram());
+            return Ok(self.advance_one_datagram());
         }
         let messages = runs.iter().map(|run| Message {
             envelope: &run.envelope,
@@ -169,16 +178,16 @@ impl Batch {
         Ok(runs[..count].iter().map(Run::packets).sum())
     }
 
-    /// Moves past one datagram, and returns its weight.
-    fn pass_datagram(&mut self) -> u64 {
+    /// Moves past one datagram, and returns how many packets it is counted as.
+    fn advance_one_datagram(&mut self) -> u64 {
         let run = &mut self.runs[self.done];
         run.start += run.segment;
         run.datagrams -= 1;
         self.done += usize::from(run.datagrams == 0);
-        run.weight.into()
+        run.packets_each.into()
     }
 
-    fn give_up_gso(&mut self, error: &io::Error) {
+    fn disable_gso(&mut self, error: &io::Error) {
         self.stats.gso_fallbacks.add(1);
         if std::mem::take(&mut self.gso) {
             tracing::info!("the kernel refused UDP segmentation offload ({error}): doing without");
@@ -188,17 +197,17 @@ impl Batch {
 
 impl Run {
     #[inline]
-    fn takes(&self, len: usize, envelope: &Envelope, weight: u32) -> bool {
+    fn can_append(&self, len: usize, envelope: &Envelope, packets: u32) -> bool {
         let bytes = self.end - self.start;
         (1..=self.segment).contains(&len)
             && bytes == self.datagrams * self.segment
             && bytes + len <= MAX_PAYLOAD
             && self.datagrams < MAX_SEGMENTS
-            && (self.weight, &self.envelope) == (weight, envelope)
+            && (self.packets_each, &self.envelope) == (packets, envelope)
     }
 
     fn packets(&self) -> u64 {
-        self.datagrams as u64 * u64::from(self.weight)
+        self.datagrams as u64 * u64::from(self.packets_each)
     }
 }
 

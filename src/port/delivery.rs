@@ -1,4 +1,4 @@
-//! `deliver: socket`: a socket for each flow, which keeps its port for as long as there is room.
+//! `deliver: socket`: a socket for each flow. A flow keeps its source port until it is evicted.
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
@@ -22,7 +22,7 @@ use crate::time::Time;
 /// One worker's delivery sockets. It is readable while any of them is.
 pub struct Sockets {
     by_peer: HashMap<PeerId, LruCache<FlowKey, Flow, RandomState>>,
-    /// By descriptor, which is each socket's token in `epoll`.
+    /// The flow of each socket, by descriptor. The descriptor is also its token in `epoll`.
     owners: HashMap<u64, (PeerId, FlowKey)>,
     epoll: Epoll,
     events: Events,
@@ -110,7 +110,7 @@ impl Sockets {
         Ok(listener)
     }
 
-    /// So that no peer can push out the flows of one that has fewer.
+    /// Evicts from the peer with the most sockets, so that no peer displaces one that has fewer.
     fn evict_from_biggest(&mut self) -> bool {
         let holders = self.by_peer.iter().filter(|(_, flows)| !flows.is_empty());
         let biggest = holders.max_by_key(|(_, flows)| flows.len()).map(|(&peer, _)| peer);
@@ -129,21 +129,21 @@ impl Sockets {
         self.stats.sockets_open.set(self.owners.len() as u64);
     }
 
-    /// Closes a socket if the host has lost its source address, to which it is tied for good.
-    pub(super) fn close_if_stranded(&mut self, listener: &Listener) {
+    /// Closes a socket if the host has lost its source address, which a socket cannot change.
+    pub(super) fn close_if_source_lost(&mut self, listener: &Listener) {
         let Ok(source) = listener.address() else { return };
         let probe = UdpSocket::bind((source.ip(), 0));
         if probe.is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
             && let Some((peer, flow)) = self.owners.get(&token(listener))
-            && let Some(stranded) = self.by_peer.get_mut(peer).and_then(|flows| flows.pop(flow))
+            && let Some(closed) = self.by_peer.get_mut(peer).and_then(|flows| flows.pop(flow))
         {
-            self.forget(&stranded);
+            self.forget(&closed);
         }
     }
 
-    /// Feeds the servers' replies to the engine.
+    /// Passes the servers' replies to the engine.
     pub fn read(&mut self, intake: &mut Intake) -> Left {
-        let Intake { feed, inbox, .. } = intake;
+        let Intake { input, inbox, .. } = intake;
         self.epoll.peek(&mut self.events);
         let mut more = self.events.is_full();
         for token in self.events.readable() {
@@ -155,9 +155,9 @@ impl Sockets {
             let (left, dropped) = flow.listener.read(inbox, &mut flow.overflow, |clocks, it| {
                 flow.latest = clocks.arrival(it.stamp_nanos, flow.latest);
                 let reply = Datagram { flow: key.reversed(), dscp: it.dscp, payload: it.payload };
-                feed.datagram(&self.replies, flow.latest, peer, Inlet::Socket, reply);
+                input.datagram(&self.replies, flow.latest, peer, Inlet::Socket, reply);
             });
-            feed.drop(&self.replies, DropReason::Kernel, dropped);
+            input.drop(&self.replies, DropReason::Kernel, dropped);
             more |= left == Left::More;
         }
         if more { Left::More } else { Left::Nothing }

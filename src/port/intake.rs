@@ -1,27 +1,27 @@
-//! The way from a port into the engine.
+//! Passing the packets that a port reads to the engine, and counting them.
 
 use super::Uplink;
 use super::throttle::Throttle;
-use super::udp::Locals;
+use super::udp::LocalAddresses;
 use crate::engine::stats::{DropReason, PortStats};
 use crate::engine::{Checksum, Datagram, Engine, Inlet, PeerId};
 use crate::packet::{Packet, udp_overhead};
 use crate::sys::Inbox;
 use crate::time::Time;
 
-/// What a port is lent while it is read.
+/// The engine and the buffers that a port borrows while it is read.
 pub struct Intake<'a> {
-    pub(super) feed: Feed<'a>,
+    pub(super) input: EngineInput<'a>,
     pub(super) inbox: &'a mut Inbox,
-    pub(super) locals: &'a mut Locals,
+    pub(super) locals: &'a mut LocalAddresses,
     /// When the worker last knew its ports to be empty.
     pub(super) unwatched_since: Time,
 }
 
 /// The buffers and tables that one worker's ports share.
-pub struct Desk {
+pub struct PortBuffers {
     pub inbox: Inbox,
-    pub locals: Locals,
+    pub locals: LocalAddresses,
     overflows: Throttle,
 }
 
@@ -30,27 +30,27 @@ pub struct Desk {
 pub enum Left {
     Nothing,
     More,
-    /// Its device is gone, and it would wake the worker for ever.
+    /// The port's device is gone. The worker must stop polling it, since it stays readable.
     Broken,
 }
 
-/// What has been fed to the engine.
+/// The traffic that has been passed to the engine.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Arrivals {
     pub packets: usize,
     pub bytes: usize,
 }
 
-pub(super) struct Feed<'a> {
+pub(super) struct EngineInput<'a> {
     engine: &'a mut Engine,
     uplink: &'a mut Uplink,
     overflows: &'a mut Throttle,
     arrivals: Arrivals,
 }
 
-impl Desk {
+impl PortBuffers {
     pub fn new() -> Self {
-        Self { inbox: Inbox::new(), locals: Locals::new(), overflows: Throttle::default() }
+        Self { inbox: Inbox::new(), locals: LocalAddresses::new(), overflows: Throttle::default() }
     }
 
     pub fn intake<'a>(
@@ -60,21 +60,21 @@ impl Desk {
         unwatched_since: Time,
     ) -> Intake<'a> {
         let Self { inbox, locals, overflows } = self;
-        let feed = Feed { engine, uplink, overflows, arrivals: Arrivals::default() };
-        Intake { feed, inbox, locals, unwatched_since }
+        let input = EngineInput { engine, uplink, overflows, arrivals: Arrivals::default() };
+        Intake { input, inbox, locals, unwatched_since }
     }
 }
 
 impl Intake<'_> {
-    /// The most packets that a port gives in a turn, so that a flood on one starves nothing else.
-    pub(super) const TURN: usize = 1024;
+    /// The most packets read from one port in a turn, so that a flood cannot starve other ports.
+    pub(super) const MAX_PER_TURN: usize = 1024;
 
     pub fn arrivals(&self) -> Arrivals {
-        self.feed.arrivals
+        self.input.arrivals
     }
 }
 
-impl Feed<'_> {
+impl EngineInput<'_> {
     #[inline]
     pub fn datagram(
         &mut self,
@@ -123,7 +123,7 @@ impl Feed<'_> {
 
     #[inline]
     fn count_packet(&mut self, port: &PortStats, packet: &[u8]) {
-        // The headers of most packets stay off the link.
+        // Headers are not counted, because most packets cross the link without them.
         self.count(port, packet.len().saturating_sub(udp_overhead(false)));
     }
 

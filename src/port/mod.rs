@@ -29,7 +29,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 pub use capture::{Capture, CaptureReader, Selection, Watch};
-pub use intake::{Arrivals, Desk, Intake, Left};
+pub use intake::{Arrivals, Intake, Left, PortBuffers};
 pub use netlink::Changes;
 pub use outlets::Outlets;
 pub use raw::RawSockets;
@@ -44,7 +44,7 @@ use crate::engine::stats::PortStats;
 
 /// One worker's half of a port.
 pub struct Port {
-    /// The same for the same port across reloads, since flows remember it.
+    /// A port keeps its number across reloads, because flows store it.
     pub number: u16,
     pub stats: Arc<PortStats>,
     pub reader: Reader,
@@ -57,7 +57,7 @@ pub enum Reader {
 }
 
 impl Port {
-    /// Feeds what waits to the engine, but no more than one turn's worth.
+    /// Passes waiting packets to the engine, up to the limit for one turn of the worker.
     pub fn read(&mut self, intake: &mut Intake) -> Left {
         let (port, stats) = (self.number, &*self.stats);
         match &mut self.reader {

@@ -11,7 +11,7 @@ use super::batch::{Batch, Sent};
 use super::delivery::Sockets;
 use super::throttle::Throttle;
 use super::tun::TunWriter;
-use super::udp::Locals;
+use super::udp::LocalAddresses;
 use super::{Listener, Port, RawSockets, Reader};
 use crate::config::SocketLimits;
 use crate::engine::stats::{DropReason, IoStats, NodeStats, PeerStats, PortStats, Stats};
@@ -36,7 +36,7 @@ pub struct Outlets {
     tun_writer: TunWriter,
     target: Option<(PeerId, Target)>,
     fragment_id: u32,
-    books: Books,
+    counters: Counters,
 }
 
 enum Target {
@@ -47,7 +47,7 @@ enum Target {
     Raw(SocketAddr),
 }
 
-struct Books {
+struct Counters {
     node: Arc<NodeStats>,
     peers: HashMap<PeerId, Arc<PeerStats>>,
     failures: Throttle,
@@ -66,15 +66,15 @@ impl Outlets {
             tun_writer: TunWriter::new(io),
             target: None,
             fragment_id: rand::random(),
-            books: Books { node, peers: HashMap::default(), failures: Throttle::default() },
+            counters: Counters { node, peers: HashMap::default(), failures: Throttle::default() },
         })
     }
 
     /// Follows a change in the engine's peers.
     pub fn set_peers(&mut self, stats: &Stats, limits: SocketLimits, descriptors: usize) {
         let peers = stats.peers.iter().map(|peer| (peer.id, Arc::clone(&peer.stats)));
-        self.books.peers = peers.collect();
-        self.sockets.configure(limits, descriptors, |peer| self.books.peers.contains_key(&peer));
+        self.counters.peers = peers.collect();
+        self.sockets.configure(limits, descriptors, |peer| self.counters.peers.contains_key(&peer));
     }
 
     pub fn set_ports(&mut self, ports: Vec<Port>, raw: Option<Arc<RawSockets>>) {
@@ -90,11 +90,11 @@ impl Outlets {
 
     /// Sends a delivery, at the latest by the next [`Outlets::flush`].
     #[inline]
-    pub fn deliver(&mut self, locals: &Locals, delivery: Delivery) {
+    pub fn deliver(&mut self, locals: &LocalAddresses, delivery: Delivery) {
         let Delivery { peer, reply_to, content, packets, .. } = delivery;
         match (content, reply_to) {
             (Content::Datagram(reply), Some(Inlet::Udp { port, local })) => {
-                self.aim_at_port(peer, port);
+                self.select_port(peer, port);
                 let envelope = locals.envelope(local, &reply);
                 self.push(reply.payload, envelope, packets, reply.payload.len() <= MAX_SEGMENT);
             }
@@ -109,10 +109,10 @@ impl Outlets {
     #[inline]
     fn deliver_by_socket(&mut self, peer: PeerId, datagram: Datagram, packets: u32) {
         let Datagram { flow, dscp, payload } = datagram;
-        if !self.aims(peer, |at| matches!(at, Target::Flow(at, _) if *at == flow)) {
+        if !self.keep_target(peer, |at| matches!(at, Target::Flow(at, _) if *at == flow)) {
             match self.sockets.get(peer, &flow) {
                 Ok(socket) => self.target = Some((peer, Target::Flow(flow, socket))),
-                Err(error) => return self.books.fail(flow.dst(), &error, packets.into()),
+                Err(error) => return self.counters.fail(flow.dst(), &error, packets.into()),
             }
         }
         let envelope = Envelope { connected: true, dscp, ..Envelope::to(flow.dst()) };
@@ -122,7 +122,7 @@ impl Outlets {
     fn deliver_packet(&mut self, peer: PeerId, port: Option<u16>, bytes: &[u8], packets: u32) {
         let interface = match port.and_then(|port| Some((port, reader(&self.ports, port)?))) {
             Some((port, Reader::Tun(_))) => {
-                self.aim_at_port(peer, port);
+                self.select_port(peer, port);
                 if !self.tun_writer.join(bytes, packets) {
                     self.send();
                     self.tun_writer.start(bytes, packets);
@@ -133,10 +133,12 @@ impl Outlets {
             _ => 0,
         };
         let Ok(packet) = Packet::parse(bytes) else {
-            return self.books.node.dropped(DropReason::BadRecord).add(packets.into());
+            return self.counters.node.dropped(DropReason::BadRecord).add(packets.into());
         };
         let to = SocketAddr::new(packet.flow.dst().ip(), 0);
-        if !self.aims(peer, |at| matches!(at, Target::Raw(at) if at.is_ipv4() == to.is_ipv4())) {
+        if !self
+            .keep_target(peer, |at| matches!(at, Target::Raw(at) if at.is_ipv4() == to.is_ipv4()))
+        {
             self.target = Some((peer, Target::Raw(to)));
         }
         let envelope = Envelope { interface, ..Envelope::to(to) };
@@ -160,29 +162,29 @@ impl Outlets {
                 error = self.send_uncounted().error;
             }
             match error {
-                None => return self.books.delivered(peer, packets.into()),
+                None => return self.counters.delivered(peer, packets.into()),
                 Some((_, error))
                     if error.raw_os_error() == Some(libc::EMSGSIZE) && mtu > SAFE_MTU => {}
-                Some((_, error)) => return self.books.fail(envelope.to, &error, packets.into()),
+                Some((_, error)) => return self.counters.fail(envelope.to, &error, packets.into()),
             }
         }
     }
 
     #[inline]
-    fn aim_at_port(&mut self, peer: PeerId, port: u16) {
-        if !self.aims(peer, |at| matches!(at, Target::Port(at) if *at == port)) {
+    fn select_port(&mut self, peer: PeerId, port: u16) {
+        if !self.keep_target(peer, |at| matches!(at, Target::Port(at) if *at == port)) {
             self.target = Some((peer, Target::Port(port)));
         }
     }
 
     /// Whether the batch is for this target. If not, it is sent, and there is no target.
     #[inline]
-    fn aims(&mut self, peer: PeerId, is_target: impl Fn(&Target) -> bool) -> bool {
-        let aims = self.target.as_ref().is_some_and(|(of, at)| *of == peer && is_target(at));
-        if !aims {
+    fn keep_target(&mut self, peer: PeerId, is_target: impl Fn(&Target) -> bool) -> bool {
+        let keep_target = self.target.as_ref().is_some_and(|(of, at)| *of == peer && is_target(at));
+        if !keep_target {
             self.flush();
         }
-        aims
+        keep_target
     }
 
     #[inline]
@@ -202,13 +204,13 @@ impl Outlets {
     fn send(&mut self) {
         let sent = self.send_uncounted();
         let Some((peer, target)) = &self.target else { return };
-        self.books.delivered(*peer, sent.packets);
+        self.counters.delivered(*peer, sent.packets);
         if let Some((to, error)) = sent.error {
-            self.books.fail(to, &error, sent.failed);
+            self.counters.fail(to, &error, sent.failed);
             if let Target::Flow(_, listener) = target
                 && matches!(error.raw_os_error(), Some(libc::ENETUNREACH | libc::EINVAL))
             {
-                self.sockets.close_if_stranded(listener);
+                self.sockets.close_if_source_lost(listener);
             }
         }
     }
@@ -242,7 +244,7 @@ fn reader(ports: &[Option<Port>], number: u16) -> Option<&Reader> {
     Some(&ports.get(usize::from(number))?.as_ref()?.reader)
 }
 
-impl Books {
+impl Counters {
     #[inline]
     fn delivered(&self, peer: PeerId, packets: u64) {
         if let Some(stats) = self.peers.get(&peer) {

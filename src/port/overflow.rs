@@ -1,17 +1,17 @@
-//! Knowing when to ask the kernel what it has dropped.
+//! Deciding when to read the kernel's count of dropped packets.
 
-/// The kernel drops only at a full queue, and all of that queue is then read before it is found
-/// empty. So asking after each half of a queue read at a stretch misses no drop, needs no timer,
-/// and costs a worker that keeps up nothing.
+/// The kernel drops only when a queue is full, and the whole queue is then read before it is found
+/// empty. So it is enough to check the count whenever half a queue has been read without emptying
+/// it. That misses no drop, needs no timer, and costs nothing while the worker keeps up.
 pub struct Overflow {
-    half: usize,
-    stretch: usize,
+    threshold: usize,
+    read_since_check: usize,
 }
 
 impl Overflow {
     /// For a queue of `capacity`, in any unit.
     pub fn new(capacity: usize) -> Self {
-        Self { half: capacity / 2, stretch: 0 }
+        Self { threshold: capacity / 2, read_since_check: 0 }
     }
 
     /// The most that a socket's buffer is charged for datagrams: drivers give each a page.
@@ -19,13 +19,13 @@ impl Overflow {
         datagrams * 4608 + bytes
     }
 
-    /// Notes that `amount` was read, and says whether to ask now.
-    pub fn suspected(&mut self, amount: usize, emptied: bool) -> bool {
-        self.stretch += amount;
-        let suspected = self.stretch >= self.half;
-        if suspected || emptied {
-            self.stretch = 0;
+    /// Notes that `amount` was read, and returns whether to check the count of drops now.
+    pub fn should_check(&mut self, amount: usize, emptied: bool) -> bool {
+        self.read_since_check += amount;
+        let should_check = self.read_since_check >= self.threshold;
+        if should_check || emptied {
+            self.read_since_check = 0;
         }
-        suspected
+        should_check
     }
 }

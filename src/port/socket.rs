@@ -47,7 +47,7 @@ impl Listener {
         Ok(Self { socket, buffer, drops: AtomicU32::new(0) })
     }
 
-    /// One that tells each datagram's arrival time and DSCP.
+    /// An unbound socket that reports each datagram's arrival time and DSCP.
     ///
     /// It does without GRO, under which the kernel would count a whole batch as one drop.
     pub(super) fn for_devices(address: SocketAddr, buffer: usize) -> io::Result<Self> {
@@ -88,7 +88,7 @@ impl Listener {
         overflow: &mut Overflow,
         mut take: impl FnMut(&Clocks, Received),
     ) -> (Left, u64) {
-        // An error is the echo of an earlier send, and reading it has cleared it.
+        // An error here is an ICMP error about an earlier send, and reading it has cleared it.
         let Ok(batch) = inbox.fill(&self.socket) else { return (Left::More, 0) };
         let (clocks, count, mut bytes) = (Clocks::read(), batch.len(), 0);
         for received in batch {
@@ -96,9 +96,9 @@ impl Listener {
             take(&clocks, received);
         }
         let emptied = count < Inbox::CAPACITY;
-        let suspected = overflow.suspected(Overflow::socket_charge(count, bytes), emptied);
+        let should_check = overflow.should_check(Overflow::socket_charge(count, bytes), emptied);
         let left = if emptied { Left::Nothing } else { Left::More };
-        (left, if suspected { self.take_drops() } else { 0 })
+        (left, if should_check { self.take_drops() } else { 0 })
     }
 
     fn take_drops(&self) -> u64 {

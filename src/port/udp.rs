@@ -30,16 +30,16 @@ impl UdpReader {
 
     pub(super) fn read(&mut self, port: u16, stats: &PortStats, intake: &mut Intake) -> Left {
         let Some(peer) = self.peer else { return Left::Nothing };
-        let Intake { feed, inbox, locals, .. } = intake;
-        for _ in 0..Intake::TURN / Inbox::CAPACITY {
+        let Intake { input, inbox, locals, .. } = intake;
+        for _ in 0..Intake::MAX_PER_TURN / Inbox::CAPACITY {
             let (left, dropped) = self.listener.read(inbox, &mut self.overflow, |clocks, it| {
                 self.latest = clocks.arrival(it.stamp_nanos, self.latest);
-                let local = locals.number(Local { address: it.local, scope: it.scope });
+                let local = locals.number(LocalAddress { address: it.local, scope: it.scope });
                 let flow = FlowKey::udp(it.from, self.to);
                 let datagram = Datagram { flow, dscp: it.dscp, payload: it.payload };
-                feed.datagram(stats, self.latest, peer, Inlet::Udp { port, local }, datagram);
+                input.datagram(stats, self.latest, peer, Inlet::Udp { port, local }, datagram);
             });
-            feed.drop(stats, DropReason::Kernel, dropped);
+            input.drop(stats, DropReason::Kernel, dropped);
             if left == Left::Nothing {
                 return left;
             }
@@ -48,36 +48,36 @@ impl UdpReader {
     }
 }
 
-/// How a device reached this host, and so how it must be answered.
+/// The address to which a device sent. Replies must come from the same address.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-struct Local {
+struct LocalAddress {
     address: Option<IpAddr>,
     scope: u32,
 }
 
-/// Numbers for the host's addresses, which is all that a flow has room to remember.
-/// Number 0, which also serves once the numbers run out, leaves the choice to the kernel.
-pub struct Locals {
-    known: Vec<Local>,
-    numbers: HashMap<Local, u16>,
+/// Numbers the host's addresses, because a flow has room for a number but not for an address.
+/// Number 0 lets the kernel choose the source address. It is also used when the numbers run out.
+pub struct LocalAddresses {
+    known: Vec<LocalAddress>,
+    numbers: HashMap<LocalAddress, u16>,
     latest: u16,
 }
 
-impl Locals {
+impl LocalAddresses {
     pub(super) fn new() -> Self {
-        let any = Local::default();
+        let any = LocalAddress::default();
         Self { known: vec![any], numbers: HashMap::from_iter([(any, 0)]), latest: 0 }
     }
 
     #[inline]
-    fn number(&mut self, local: Local) -> u16 {
+    fn number(&mut self, local: LocalAddress) -> u16 {
         if self.known[usize::from(self.latest)] != local {
             self.latest = self.numbers.get(&local).copied().unwrap_or_else(|| self.add(local));
         }
         self.latest
     }
 
-    fn add(&mut self, local: Local) -> u16 {
+    fn add(&mut self, local: LocalAddress) -> u16 {
         let Ok(number) = u16::try_from(self.known.len()) else { return 0 };
         self.known.push(local);
         self.numbers.insert(local, number);
@@ -86,7 +86,7 @@ impl Locals {
 
     /// The envelope of a reply to a device that reached the address with this number.
     pub(super) fn envelope(&self, number: u16, reply: &Datagram) -> Envelope {
-        let Local { address, scope } = self.known[usize::from(number)];
+        let LocalAddress { address, scope } = self.known[usize::from(number)];
         let envelope = Envelope::to(reply.flow.dst());
         Envelope { from: address, interface: scope, dscp: reply.dscp, ..envelope }
     }

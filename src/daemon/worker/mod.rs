@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use crate::engine::{Delivery, Engine};
 use crate::monitor::Tap;
-use crate::port::{Desk, Left, Outlets, Uplink};
+use crate::port::{Left, Outlets, PortBuffers, Uplink};
 use crate::sys;
 use crate::time::Time;
 use lookout::Lookout;
@@ -41,7 +41,7 @@ struct Worker {
     engine: Engine,
     uplink: Uplink,
     outlets: Outlets,
-    desk: Desk,
+    desk: PortBuffers,
     watch: Watch,
     ready: Ready,
     naps: Naps,
@@ -64,7 +64,7 @@ impl Worker {
         let uplink = Uplink::new(kit.uplink, &kit.limits, tap.io().clone());
         Ok(Self {
             outlets: Outlets::new(&engine.stats(), tap.io().clone(), tap.port("socket"))?,
-            desk: Desk::new(),
+            desk: PortBuffers::new(),
             watch: Watch::new(&uplink, &orders.bell)?,
             ready: Ready::new(),
             lookout: Lookout::default(),

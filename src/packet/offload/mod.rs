@@ -1,8 +1,8 @@
 //! Work that the kernel leaves to a NIC: checksums, segmentation and fragmentation.
 
-mod train;
+mod coalesce;
 
-pub use train::Train;
+pub use coalesce::Coalescer;
 
 use super::build::seal_ipv4;
 use super::{Fragment, IPV6_HEADER, Packet, UDP_HEADER, checksum};

@@ -24,14 +24,14 @@ pub fn program(mode: CaptureMode, routes: &[IpNet]) -> Vec<SockFilter> {
     let routes = cover(routes, MAX_PREFIXES);
     let (ipv4, ipv6): (Vec<_>, Vec<_>) = routes.iter().partition(|net| net.addr().is_ipv4());
 
-    let mut program = vec![fact(SKF_AD_PKTTYPE)];
+    let mut program = vec![metadata(SKF_AD_PKTTYPE)];
     program.push(match mode {
         // The kernel forwards only what is sent to the interface's own link address.
         CaptureMode::Divert => jump(BPF_JEQ, libc::PACKET_HOST.into(), 1, 0),
         CaptureMode::Mirror => jump(BPF_JEQ, libc::PACKET_OUTGOING.into(), 0, 1),
     });
-    program.extend([REJECT, fact(SKF_AD_VLAN_TAG_PRESENT), jump(BPF_JEQ, 0, 3, 0)]);
-    program.extend([fact(SKF_AD_VLAN_TAG), jump(BPF_JSET, 0x0fff, 0, 1), REJECT]);
+    program.extend([REJECT, metadata(SKF_AD_VLAN_TAG_PRESENT), jump(BPF_JEQ, 0, 3, 0)]);
+    program.extend([metadata(SKF_AD_VLAN_TAG), jump(BPF_JSET, 0x0fff, 0, 1), REJECT]);
     program.extend(family(libc::ETH_P_IP, (9, &[UDP]), (16, &ipv4)));
     program.extend(family(libc::ETH_P_IPV6, (6, &IPV6_NEXT), (24, &ipv6)));
     program.push(REJECT);
@@ -52,7 +52,7 @@ fn family(
     body.extend(routes.iter().flat_map(|&route| accept_within(route, destination_at)));
     body.push(REJECT);
     let skip = statement(BPF_JMP | BPF_JA, body.len() as u32);
-    let test = [fact(SKF_AD_PROTOCOL), jump(BPF_JEQ, ethertype as u32, 1, 0), skip];
+    let test = [metadata(SKF_AD_PROTOCOL), jump(BPF_JEQ, ethertype as u32, 1, 0), skip];
     test.into_iter().chain(body).collect()
 }
 
@@ -70,7 +70,7 @@ fn accept_within(route: IpNet, destination_at: i32) -> Vec<SockFilter> {
 }
 
 /// Loads something that the kernel knows about the packet.
-fn fact(which: i32) -> SockFilter {
+fn metadata(which: i32) -> SockFilter {
     statement(BPF_LD | BPF_W | BPF_ABS, (SKF_AD_OFF + which) as u32)
 }
 

@@ -29,7 +29,7 @@ use divert::Table;
 pub use reader::{CaptureReader, Selection};
 pub use watch::Watch;
 
-/// The bytes of `limits.receive_buffer` that buy one slot, about what a socket is charged.
+/// The bytes of `limits.receive_buffer` for each slot, about what a socket is charged.
 const BUFFER_PER_SLOT: usize = 1024;
 
 /// The control thread's half of the port.
@@ -37,7 +37,7 @@ pub struct Capture {
     name: String,
     /// One for each worker.
     sockets: Vec<Arc<Socket>>,
-    /// Until the workers take them.
+    /// Each reader is kept here until its worker takes it.
     readers: Vec<Option<CaptureReader>>,
     /// `None` before the first look for the interface.
     selection: Option<Selection>,

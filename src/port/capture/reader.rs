@@ -48,16 +48,22 @@ impl CaptureReader {
     ) -> Left {
         let clocks = Clocks::read();
         let mut count = 0;
-        while count < Intake::TURN && self.read_one(&clocks, inlet, stats, intake).is_some() {
+        while count < Intake::MAX_PER_TURN && self.read_one(&clocks, inlet, stats, intake).is_some()
+        {
             count += 1;
         }
         if count == 0 {
-            // The interface went down. The socket says so until it is heard, and resumes by itself.
+            // The interface went down, and the socket stays readable until its error is taken.
+            // Capture resumes by itself when the interface comes up.
             let _ = self.ring.socket().take_error();
         }
-        let emptied = count < Intake::TURN;
-        if self.overflow.suspected(count, emptied) {
-            intake.feed.drop(stats, DropReason::Kernel, self.ring.take_drops().unwrap_or(0).into());
+        let emptied = count < Intake::MAX_PER_TURN;
+        if self.overflow.should_check(count, emptied) {
+            intake.input.drop(
+                stats,
+                DropReason::Kernel,
+                self.ring.take_drops().unwrap_or(0).into(),
+            );
         }
         if emptied { Left::Nothing } else { Left::More }
     }
@@ -68,14 +74,14 @@ impl CaptureReader {
         clocks: &Clocks,
         inlet: Inlet,
         stats: &PortStats,
-        Intake { feed, .. }: &mut Intake,
+        Intake { input, .. }: &mut Intake,
     ) -> Option<()> {
         self.ring.next(|captured| {
             let Some(bytes) = captured.packet else {
-                return feed.drop(stats, DropReason::Kernel, 1);
+                return input.drop(stats, DropReason::Kernel, 1);
             };
             let Ok(packet) = Packet::parse(bytes) else {
-                return feed.drop(stats, DropReason::Malformed, 1);
+                return input.drop(stats, DropReason::Malformed, 1);
             };
             if packet.flow.protocol() != Protocol::UDP
                 || !self.selection.destinations.contains(packet.flow.dst().ip())
@@ -83,7 +89,7 @@ impl CaptureReader {
                 return;
             }
             self.latest = clocks.arrival(captured.stamp_nanos, self.latest);
-            let mut send = |bytes: &[u8]| feed.packet(stats, self.latest, inlet, bytes);
+            let mut send = |bytes: &[u8]| input.packet(stats, self.latest, inlet, bytes);
             let checksum = match Offload::read(captured.offload, captured.link_len).undone(&packet)
             {
                 Undone::Nothing => Checksum::Finished,
@@ -96,9 +102,9 @@ impl CaptureReader {
                 Undone::Segmentation(size) => {
                     return offload::segment(&packet, size, &mut self.segment, send);
                 }
-                Undone::InnerSegmentation => return feed.drop(stats, DropReason::TooLarge, 1),
+                Undone::InnerSegmentation => return input.drop(stats, DropReason::TooLarge, 1),
             };
-            feed.parsed(stats, self.latest, inlet, &packet, checksum);
+            input.parsed(stats, self.latest, inlet, &packet, checksum);
         })
     }
 }

@@ -12,10 +12,10 @@ use crate::port::Refusal;
 use crate::sys::{self, Clocks};
 use crate::time::Time;
 
-/// The ring holds this long a stretch of 800,000 packets a second.
-const NAP: Duration = Duration::from_millis(5);
-/// So that a flood cannot keep the caller from its clock.
-const TURN: usize = 8192;
+/// The ring does not overflow in this time at up to 800,000 packets a second.
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// The most packets read in one poll, so that it returns even during a flood.
+const MAX_PER_POLL: usize = 8192;
 
 /// Copies of all the UDP packets that arrive on an interface.
 pub struct Watch {
@@ -47,7 +47,7 @@ impl Watch {
 
     /// Sleeps a moment, and hands over what came, as it would be on a wire.
     pub fn poll(&mut self, mut take: impl FnMut(Time, Packet)) {
-        std::thread::sleep(NAP);
+        std::thread::sleep(POLL_INTERVAL);
         let CaptureReader { ring, latest, segment, .. } = &mut self.reader;
         let (clocks, origin, missed) = (Clocks::read(), self.start, &mut self.missed);
         let mut read = |captured: sys::Captured| {
@@ -74,7 +74,7 @@ impl Watch {
             }
             take(&bytes[..len]);
         };
-        (0..TURN).map_while(|_| ring.next(&mut read)).count();
+        (0..MAX_PER_POLL).map_while(|_| ring.next(&mut read)).count();
         self.missed += u64::from(ring.take_drops().unwrap_or(0));
     }
 

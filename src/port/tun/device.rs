@@ -11,7 +11,7 @@ use crate::port::netlink::{Attributes, Netlink, Request};
 use crate::port::prefixes::octets;
 use crate::sys;
 
-/// The bytes of `limits.receive_buffer` that buy one place in the device's queue.
+/// The bytes of `limits.receive_buffer` for each packet of the device's queue.
 const BUFFER_PER_PACKET: usize = 1024;
 
 pub struct Device {
@@ -20,7 +20,7 @@ pub struct Device {
     pub(super) index: u32,
     /// The packets that the kernel will hold.
     pub(super) queue: usize,
-    /// The worker's, for [`Device::take_drops`].
+    /// The socket that the worker uses in [`Device::take_drops`].
     statistics: Netlink,
     drops: AtomicU64,
 }
@@ -53,7 +53,7 @@ impl Device {
             };
             refusal.instead(remedy)
         })?;
-        // A device that was made persistent has a past.
+        // A persistent device may have counted drops before it was opened.
         device.take_drops();
         Ok(device)
     }

@@ -1,7 +1,7 @@
 //! The `tun` port: a device into which the peers' routes lead.
 //!
 //! Each worker has a device of its own, so the routing table does the steering. Addresses and
-//! routes hang on the device and go with it, however the process ends.
+//! routes belong to the device, so the kernel removes them however the process ends.
 
 mod device;
 mod reader;
@@ -24,11 +24,11 @@ pub use writer::TunWriter;
 pub struct Tun {
     buffer: usize,
     /// One for each worker.
-    shares: Vec<Share>,
+    devices: Vec<WorkerDevice>,
 }
 
-/// A device, and what it has been given.
-struct Share {
+/// One worker's device, with the settings that have been applied to it.
+struct WorkerDevice {
     device: Arc<Device>,
     mtu: u16,
     addresses: BTreeSet<IpNet>,
@@ -36,46 +36,47 @@ struct Share {
 }
 
 impl Tun {
-    /// Makes the devices. Nothing leads into them until [`Tun::steer`].
+    /// Makes the devices. They have no routes until [`Tun::steer`].
     pub fn open(name: &str, workers: u8, buffer: usize) -> Result<Self, Refusal> {
-        let shares = (0..workers).map(|worker| Share::open(&device_name(name, worker), buffer));
-        Ok(Self { buffer, shares: shares.collect::<Result<_, _>>()? })
+        let devices =
+            (0..workers).map(|worker| WorkerDevice::open(&device_name(name, worker), buffer));
+        Ok(Self { buffer, devices: devices.collect::<Result<_, _>>()? })
     }
 
-    /// Leads each worker's `routes` into its device, but for the `spared` addresses, which the
+    /// Points each worker's `routes` at its device, except the `excluded` addresses, which the
     /// uplink itself needs. A device that has been deleted is made again.
     pub fn steer(
         &mut self,
         mtu: u16,
         addresses: &[IpNet],
         routes: &[Vec<IpNet>],
-        spared: &[IpAddr],
+        excluded: &[IpAddr],
         interfaces: &[NetworkInterface],
     ) -> Result<(), Refusal> {
-        let owners = owners(routes, spared);
-        for (worker, share) in self.shares.iter_mut().enumerate() {
-            if share.device.is_gone() {
-                tracing::warn!("{} was deleted: making it again", share.device.name);
-                *share = Share::open(&share.device.name, self.buffer)?;
+        let owners = owners(routes, excluded);
+        for (worker, state) in self.devices.iter_mut().enumerate() {
+            if state.device.is_gone() {
+                tracing::warn!("{} was deleted: making it again", state.device.name);
+                *state = WorkerDevice::open(&state.device.name, self.buffer)?;
             }
-            // A device that is down takes no routes. Its coming up is a change like any other.
-            if interfaces.iter().any(|it| it.index == share.device.index && !it.is_up()) {
+            // A device that is down takes no routes. This runs again when it comes up.
+            if interfaces.iter().any(|it| it.index == state.device.index && !it.is_up()) {
                 continue;
             }
             // Only the first device gets an address's subnet; the others just send from it.
             let address = |net: &IpNet| if worker == 0 { *net } else { net.addr().into() };
             let routes = owners.iter().filter(|&(_, &owner)| owner == worker).map(|(&net, _)| net);
-            share.set(mtu, &addresses.iter().map(address).collect(), &routes.collect())?;
+            state.set(mtu, &addresses.iter().map(address).collect(), &routes.collect())?;
         }
         Ok(())
     }
 
     pub fn device(&self, worker: usize) -> Arc<Device> {
-        Arc::clone(&self.shares[worker].device)
+        Arc::clone(&self.devices[worker].device)
     }
 }
 
-impl Share {
+impl WorkerDevice {
     fn open(name: &str, buffer: usize) -> Result<Self, Refusal> {
         let device = Arc::new(Device::open(name, buffer)?);
         Ok(Self { device, mtu: 0, addresses: BTreeSet::new(), routes: BTreeSet::new() })
@@ -119,14 +120,15 @@ fn converge(
 }
 
 /// The worker for each prefix that is to be routed.
-fn owners(routes: &[Vec<IpNet>], spared: &[IpAddr]) -> BTreeMap<IpNet, usize> {
+fn owners(routes: &[Vec<IpNet>], excluded: &[IpAddr]) -> BTreeMap<IpNet, usize> {
     let of_worker = |(worker, nets): (usize, &Vec<IpNet>)| {
         nets.iter().map(|net| (net.trunc(), worker)).collect::<Vec<_>>()
     };
     let mut routes: Vec<_> = routes.iter().enumerate().flat_map(of_worker).collect();
-    // Two routes cut around one address share pieces, and the longer route is to win them.
+    // Two routes that are split around one address can yield the same prefix. The longer wins.
     routes.sort_by_key(|(net, _)| net.prefix_len());
-    let cut = |(net, worker)| prefixes::without(net, spared).into_iter().map(move |n| (n, worker));
+    let cut =
+        |(net, worker)| prefixes::without(net, excluded).into_iter().map(move |n| (n, worker));
     let mut owners = BTreeMap::new();
     owners.extend(routes.into_iter().flat_map(cut));
     owners

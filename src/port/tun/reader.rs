@@ -18,14 +18,15 @@ const BATCH_BYTES: usize = 128 << 10;
 pub struct TunReader {
     pub(in crate::port) device: Arc<Device>,
     overflow: Overflow,
-    /// A turn's packets, end to end, and where each ends.
+    /// The packets read in this turn, one after another, and the offset at which each ends.
     bytes: Vec<u8>,
     ends: Vec<usize>,
 }
 
 impl TunReader {
     pub fn new(device: Arc<Device>) -> Self {
-        let (bytes, ends) = (vec![0; BATCH_BYTES + MAX_PACKET], Vec::with_capacity(Intake::TURN));
+        let (bytes, ends) =
+            (vec![0; BATCH_BYTES + MAX_PACKET], Vec::with_capacity(Intake::MAX_PER_TURN));
         Self { overflow: Overflow::new(device.queue), device, bytes, ends }
     }
 
@@ -36,19 +37,19 @@ impl TunReader {
         intake: &mut Intake,
     ) -> Left {
         let left = self.fill();
-        // The device gives no stamps, so the packets are spread evenly over the time unwatched.
+        // The device gives no timestamps, so arrivals are spread evenly since it was last empty.
         let since = intake.unwatched_since;
         let gap = sys::now().nanos_since(since) / self.ends.len().max(1) as u64;
         let (mut start, mut arrival) = (0, since);
         for &end in &self.ends {
             let packet = &self.bytes[start + Offload::BYTES..end];
-            if !is_for_the_link_alone(packet) {
-                intake.feed.packet(stats, arrival, inlet, packet);
+            if !is_link_local_multicast(packet) {
+                intake.input.packet(stats, arrival, inlet, packet);
             }
             (start, arrival) = (end, arrival.plus_nanos(gap));
         }
-        if self.overflow.suspected(self.ends.len(), left != Left::More) {
-            intake.feed.drop(stats, DropReason::Kernel, self.device.take_drops());
+        if self.overflow.should_check(self.ends.len(), left != Left::More) {
+            intake.input.drop(stats, DropReason::Kernel, self.device.take_drops());
         }
         left
     }
@@ -56,7 +57,7 @@ impl TunReader {
     fn fill(&mut self) -> Left {
         self.ends.clear();
         let mut end = 0;
-        while end <= BATCH_BYTES && self.ends.len() < Intake::TURN {
+        while end <= BATCH_BYTES && self.ends.len() < Intake::MAX_PER_TURN {
             match self.device.file.recv(&mut self.bytes[end..]) {
                 Ok(len) => end += len,
                 Err(error) if error.raw_os_error() == Some(libc::EBADFD) => return Left::Broken,
@@ -74,10 +75,10 @@ impl AsFd for TunReader {
     }
 }
 
-/// The kernel greets every interface with router solicitations and multicast reports. No router
-/// would forward them, and on a metered link they would cost.
+/// The kernel sends router solicitations and multicast reports on every interface. No router
+/// would forward them, and they would waste bytes on a metered link.
 #[inline]
-fn is_for_the_link_alone(packet: &[u8]) -> bool {
+fn is_link_local_multicast(packet: &[u8]) -> bool {
     match packet.first().map(|first| first >> 4) {
         Some(4) => matches!(packet.get(16..19), Some([224, 0, 0])),
         _ => matches!(packet.get(24..26), Some([0xff, 0x02])),

@@ -1,4 +1,4 @@
-//! Writing packets to a `tun` device, a flow's neighbours in one system call.
+//! Writing packets to a `tun` device, consecutive datagrams of a flow in one system call.
 
 use std::io;
 use std::sync::Arc;
@@ -6,63 +6,63 @@ use std::sync::Arc;
 use super::Device;
 use crate::engine::stats::IoStats;
 use crate::packet::Packet;
-use crate::packet::offload::{self, Offload, Train, Undone};
+use crate::packet::offload::{self, Coalescer, Offload, Undone};
 use crate::port::batch::Sent;
 
 pub struct TunWriter {
-    train: Train,
-    /// The packets that the train stands for.
-    weight: u64,
-    /// False once the kernel has refused a train, as it does before Linux 6.2.
+    coalescer: Coalescer,
+    /// How many of the peer's packets the coalescer's content is counted as.
+    packets: u64,
+    /// False once the kernel has refused a coalesced packet, as it does before Linux 6.2.
     gso: bool,
     stats: Arc<IoStats>,
 }
 
 impl TunWriter {
     pub fn new(stats: Arc<IoStats>) -> Self {
-        Self { train: Train::default(), weight: 0, gso: true, stats }
+        Self { coalescer: Coalescer::default(), packets: 0, gso: true, stats }
     }
 
     /// Takes a packet if it can be written with those before it. If not, [`TunWriter::write`]
     /// them and [`TunWriter::start`] again.
     #[inline]
-    pub fn join(&mut self, packet: &[u8], weight: u32) -> bool {
-        let joined = self.gso && self.train.join(packet);
-        self.weight += if joined { u64::from(weight) } else { 0 };
+    pub fn join(&mut self, packet: &[u8], packets: u32) -> bool {
+        let joined = self.gso && self.coalescer.join(packet);
+        self.packets += if joined { u64::from(packets) } else { 0 };
         joined
     }
 
     #[inline]
-    pub fn start(&mut self, packet: &[u8], weight: u32) {
-        self.train.start(packet);
-        self.weight = weight.into();
+    pub fn start(&mut self, packet: &[u8], packets: u32) {
+        self.coalescer.start(packet);
+        self.packets = packets.into();
     }
 
     pub(in crate::port) fn write(&mut self, device: &Device) -> Sent {
-        let Some(bytes) = self.train.finish() else { return Sent::default() };
-        let weight = std::mem::take(&mut self.weight);
+        let Some(bytes) = self.coalescer.finish() else { return Sent::default() };
+        let packets = std::mem::take(&mut self.packets);
         let written = device.file.send(bytes).map(drop).or_else(|error| {
-            write_apart(device, bytes).ok_or(error)??;
+            write_segments(device, bytes).ok_or(error)??;
             self.stats.gso_fallbacks.add(1);
             self.gso = false;
             tracing::info!("{} refused UDP segmentation offload: doing without", device.name);
             Ok(())
         });
         match written {
-            Ok(()) => Sent { packets: weight, ..Sent::default() },
+            Ok(()) => Sent { packets, ..Sent::default() },
             Err(error) => {
                 let to = Packet::parse(&bytes[Offload::BYTES..]).map(|packet| packet.flow.dst());
                 let to = to.unwrap_or(([0; 4], 0).into());
-                Sent { packets: 0, failed: weight, error: Some((to, error)) }
+                Sent { packets: 0, failed: packets, error: Some((to, error)) }
             }
         }
     }
 }
 
-/// `None` if it is a single packet.
+/// Writes the datagrams of a coalesced packet one by one. Returns `None` if it is not coalesced.
 #[cold]
-fn write_apart(device: &Device, train: &[u8]) -> Option<io::Result<()>> {
-    let (&header, merged) = train.split_first_chunk()?;
+fn write_segments(device: &Device, bytes: &[u8]) -> Option<io::Result<()>> {
+    let (&header, merged) = bytes.split_first_chunk()?;
     let merged = Packet::parse(merged).ok()?;
     let Undone::Segmentation(size) = Offload::read(header, 0).undone(&merged) else { return None };
     let mut outcome = Ok(());

@@ -3,10 +3,10 @@
 use super::{Offload, put, set_length};
 use crate::packet::{IPV4_HEADER, IPV6_HEADER, Packet, Protocol, UDP_HEADER, checksum};
 
-/// Any IP packet, or datagrams of one flow that the kernel will cut apart into the very bytes
-/// that were joined. A `virtio_net_hdr` goes in front.
+/// Holds any one IP packet, or datagrams of one flow that the kernel will segment into exactly the
+/// packets that were joined. A `virtio_net_hdr` goes in front.
 #[derive(Default)]
-pub struct Train {
+pub struct Coalescer {
     bytes: Vec<u8>,
     /// The length of the first packet, and of its IP header if others have joined it.
     first_len: usize,
@@ -16,8 +16,8 @@ pub struct Train {
     closed: bool,
 }
 
-impl Train {
-    /// The kernel takes no more.
+impl Coalescer {
+    /// The kernel accepts no more segments in one write.
     const MAX_PACKETS: usize = 64;
     const MAX_BYTES: usize = u16::MAX as usize;
     /// A router cannot fragment the pieces, so they must fit any path.
@@ -53,7 +53,7 @@ impl Train {
         true
     }
 
-    /// Ends the train, and returns what to hand to the kernel, if anything.
+    /// Returns what to write to the device, if anything, and leaves the coalescer empty.
     #[inline]
     pub fn finish(&mut self) -> Option<&[u8]> {
         let packets = std::mem::take(&mut self.packets);
@@ -93,7 +93,7 @@ fn is_plain(bytes: &[u8]) -> bool {
     let Some(payload @ [_, ..]) = packet.udp_payload() else { return false };
     let sealed = || checksum::of(&bytes[..IPV4_HEADER]) == [0; 2] && bytes[10..12] != [0xff; 2];
     packet.bytes.len() == bytes.len()
-        && bytes.len() <= Train::MAX_PIECE
+        && bytes.len() <= Coalescer::MAX_PIECE
         && packet.transport()[6..8] == checksum::udp(&packet.flow, payload)
         && (packet.is_ipv6() || sealed())
 }
@@ -112,9 +112,9 @@ mod tests {
     use super::super::{Undone, segment};
     use super::*;
 
-    /// What the kernel makes of a train.
-    fn cut(train: &mut Train, out: &mut Vec<Vec<u8>>) {
-        let (&offload, bytes) = train.finish().unwrap().split_first_chunk().unwrap();
+    /// Segments the coalesced packet as the kernel would.
+    fn cut(coalescer: &mut Coalescer, out: &mut Vec<Vec<u8>>) {
+        let (&offload, bytes) = coalescer.finish().unwrap().split_first_chunk().unwrap();
         if offload == [0; Offload::BYTES] {
             return out.push(bytes.to_vec());
         }
@@ -127,26 +127,26 @@ mod tests {
         segment(&merged, size, &mut Vec::new(), |piece| out.push(piece.to_vec()));
     }
 
-    /// The packets after their journey, and the number of trains that they made.
-    fn travel(packets: &[Vec<u8>]) -> (Vec<Vec<u8>>, usize) {
-        let (mut train, mut out, mut trains) = (Train::default(), Vec::new(), 1);
-        train.start(&packets[0]);
+    /// Returns the packets after coalescing and segmenting, and the number of writes.
+    fn round_trip(packets: &[Vec<u8>]) -> (Vec<Vec<u8>>, usize) {
+        let (mut coalescer, mut out, mut writes) = (Coalescer::default(), Vec::new(), 1);
+        coalescer.start(&packets[0]);
         for packet in &packets[1..] {
-            if !train.join(packet) {
-                cut(&mut train, &mut out);
-                train.start(packet);
-                trains += 1;
+            if !coalescer.join(packet) {
+                cut(&mut coalescer, &mut out);
+                coalescer.start(packet);
+                writes += 1;
             }
         }
-        cut(&mut train, &mut out);
-        (out, trains)
+        cut(&mut coalescer, &mut out);
+        (out, writes)
     }
 
     #[test]
-    fn a_steady_flow_travels_in_long_trains() {
+    fn a_steady_flow_is_coalesced_into_few_writes() {
         for ipv6 in [false, true] {
             let packets: Vec<_> = (0..100).map(|id| udp(ipv6, id, &[id as u8; 32])).collect();
-            assert_eq!(travel(&packets), (packets, 2));
+            assert_eq!(round_trip(&packets), (packets, 2));
         }
     }
 
@@ -168,7 +168,7 @@ mod tests {
                 packet
             };
             let packets: Vec<_> = changes.iter().zip(0..).map(packet).collect();
-            prop_assert_eq!(travel(&packets).0, packets);
+            prop_assert_eq!(round_trip(&packets).0, packets);
         }
     }
 }
