@@ -78,3 +78,18 @@ pub fn seal_ipv4(header: &mut [u8]) {
     let sum = checksum::of(header);
     header[10..12].copy_from_slice(&sum);
 }
+
+/// Finishes an IP header, with its options or extensions, that `body` bytes are to follow.
+pub(super) fn set_length(header: &mut [u8], body: usize) {
+    if header[0] >> 4 == 6 {
+        put_u16(header, 4, header.len() - IPV6_HEADER + body);
+    } else {
+        put_u16(header, 2, header.len() + body);
+        seal_ipv4(header);
+    }
+}
+
+/// Stores the low 16 bits of `word` in network order.
+pub(super) fn put_u16(bytes: &mut [u8], at: usize, word: usize) {
+    bytes[at..at + 2].copy_from_slice(&(word as u16).to_be_bytes());
+}

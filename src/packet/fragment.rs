@@ -1,146 +1,145 @@
-//! IP fragments: making them of a datagram that is too large for a LAN, and joining them where a
-//! socket needs the datagram or a rule needs its ports.
+//! IP fragmentation of a packet, or of a fragment, that exceeds an MTU.
 
-use std::collections::VecDeque;
-use std::net::IpAddr;
-use std::ops::Range;
+use super::build::{put_u16, set_length};
+use super::{Fragment, IPV6_HEADER, Packet};
 
-use super::build::seal_ipv4;
-use super::{FlowKey, IPV4_HEADER, IPV6_HEADER, Packet, Protocol};
-use crate::time::Time;
+const IPV6_FRAGMENT_HEADER: usize = 8;
+/// Fragment offsets are in units of this many bytes.
+const OFFSET_UNIT: usize = 8;
 
-/// As long as Linux waits.
-const PATIENCE_NANOS: u64 = 30_000_000_000;
-const MOST_DATAGRAMS: usize = 64;
-/// What holding a fragment costs beyond its bytes.
-const PART_COST: usize = 64;
-
-/// Emits a packet made by `build::udp`: whole if it fits 1500 bytes, or 1280 for IPv6, and else in
-/// fragments. The flag marks the last.
+/// Emits a packet as its sender's IP stack would: whole if it fits 1500 bytes, or 1280 for IPv6,
+/// and otherwise in fragments. The flag marks the last.
 pub fn split(packet: &[u8], id: u32, scratch: &mut Vec<u8>, mut emit: impl FnMut(&[u8], bool)) {
-    const FRAGMENT_HEADER: u8 = 44;
-    let ipv6 = packet[0] >> 4 == 6;
-    let (header_len, mtu, step) =
-        if ipv6 { (IPV6_HEADER, 1280, 1232) } else { (IPV4_HEADER, 1500, 1480) };
+    let mtu = if packet.first().is_some_and(|first| first >> 4 == 6) { 1280 } else { 1500 };
     if packet.len() <= mtu {
         return emit(packet, true);
     }
-    let (header, transport) = packet.split_at(header_len);
-    for (number, part) in transport.chunks(step).enumerate() {
-        let offset = (number * step) as u16;
-        let more = usize::from(offset) + part.len() < transport.len();
-        header.clone_into(scratch);
-        if ipv6 {
-            scratch[4..6].copy_from_slice(&(8 + part.len() as u16).to_be_bytes());
-            scratch[6] = FRAGMENT_HEADER;
-            scratch.extend_from_slice(&[Protocol::UDP.0, 0]);
-            scratch.extend_from_slice(&(offset | u16::from(more)).to_be_bytes());
-            scratch.extend_from_slice(&id.to_be_bytes());
-        } else {
-            scratch[2..4].copy_from_slice(&((header_len + part.len()) as u16).to_be_bytes());
-            scratch[6..8].copy_from_slice(&((offset / 8) | u16::from(more) << 13).to_be_bytes());
-            seal_ipv4(scratch);
-        }
-        scratch.extend_from_slice(part);
-        emit(scratch, !more);
+    let Ok(parsed) = Packet::parse(packet) else { return emit(packet, true) };
+    let mut fragmenter = Fragmenter::new(parsed, mtu, id);
+    while let Some(fragment) = fragmenter.next(scratch) {
+        emit(fragment, fragmenter.is_done());
     }
 }
 
-struct Part {
-    /// Which bytes of the datagram it has.
-    place: Range<usize>,
-    packet: Vec<u8>,
+/// Yields the fragments in which a packet fits an MTU.
+pub struct Fragmenter<'a> {
+    packet: Packet<'a>,
+    mtu: usize,
+    /// The packet's own place in its datagram. Unless it is a fragment, it is the whole of it.
+    place: Fragment,
+    /// How many bytes after the header have been yielded, or `None` after the last fragment.
+    written: Option<usize>,
 }
 
-/// The fragments of one datagram.
-pub struct Joined {
-    /// With the ports, once the first fragment is there.
-    pub flow: FlowKey,
-    pub dscp: u8,
-    name: (IpAddr, IpAddr, Protocol, u32),
-    since: Time,
-    /// In order, and without overlap.
-    parts: Vec<Part>,
-    len: Option<usize>,
-}
-
-impl Joined {
-    /// The fragments as they came.
-    pub fn packets(&self) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.parts.iter().map(|part| part.packet.as_slice())
+impl<'a> Fragmenter<'a> {
+    /// `id` is the identification for a packet that has none.
+    pub fn new(packet: Packet<'a>, mtu: usize, id: u32) -> Self {
+        let own = u32::from(u16::from_be_bytes([packet.bytes[4], packet.bytes[5]]));
+        let id = if packet.is_ipv6() || own == 0 { id } else { own };
+        let place = packet.fragment.unwrap_or(Fragment { id, offset: 0, more: false });
+        Self { packet, mtu, place, written: Some(0) }
     }
 
-    /// What would follow the IP header had the datagram not been split.
-    pub fn transport(&self) -> Vec<u8> {
-        let data =
-            self.parts.iter().map(|part| &part.packet[part.packet.len() - part.place.len()..]);
-        data.collect::<Vec<_>>().concat()
+    pub fn is_done(&self) -> bool {
+        self.written.is_none()
     }
 
-    fn cost(&self) -> usize {
-        self.packets().map(|packet| packet.len() + PART_COST).sum()
-    }
-
-    fn is_whole(&self) -> bool {
-        let end =
-            self.parts.iter().try_fold(0, |at, p| (p.place.start == at).then_some(p.place.end));
-        end.is_some() && end == self.len
-    }
-}
-
-/// Datagrams that are not yet whole, oldest first.
-#[derive(Default)]
-pub struct Fragments(VecDeque<Joined>);
-
-impl Fragments {
-    pub fn held(&self) -> usize {
-        self.0.iter().map(|datagram| datagram.parts.len()).sum()
-    }
-
-    /// When the oldest datagram is given up.
-    pub fn deadline(&self) -> Time {
-        self.0.front().map_or(Time::NEVER, |oldest| oldest.since.plus_nanos(PATIENCE_NANOS))
-    }
-
-    /// Gives up datagrams that are too old or past `limit` bytes. Returns their fragments' number.
-    pub fn trim(&mut self, now: Time, limit: usize) -> usize {
-        let mut dropped = 0;
-        while (now >= self.deadline()
-            || self.0.len() > MOST_DATAGRAMS
-            || self.0.iter().map(Joined::cost).sum::<usize>() > limit)
-            && let Some(oldest) = self.0.pop_front()
-        {
-            dropped += oldest.parts.len();
+    /// Builds the next fragment in `scratch`. A packet that need not or cannot be fragmented is
+    /// returned as it is, even if it exceeds the MTU.
+    pub fn next<'s>(&mut self, scratch: &'s mut Vec<u8>) -> Option<&'s [u8]>
+    where
+        'a: 's,
+    {
+        let (written, packet) = (self.written.take()?, self.packet);
+        if self.leaves_unchanged() {
+            return Some(packet.bytes);
         }
-        dropped
+        let gains_header = packet.is_ipv6() && packet.fragment.is_none();
+        let header_len = packet.header_len + usize::from(gains_header) * IPV6_FRAGMENT_HEADER;
+        let (rest, room) = (&packet.transport()[written..], self.mtu - header_len);
+        let body = if rest.len() <= room { rest } else { &rest[..room - room % OFFSET_UNIT] };
+        self.written = (body.len() < rest.len()).then_some(written + body.len());
+
+        packet.bytes[..packet.header_len].clone_into(scratch);
+        if gains_header {
+            append_fragment_header(scratch);
+        }
+        let more = self.place.more || !self.is_done();
+        set_place(scratch, Fragment { offset: self.place.offset + written, more, ..self.place });
+        set_length(scratch, body.len());
+        scratch.extend_from_slice(body);
+        Some(scratch)
     }
 
-    /// Adds a fragment, and returns its datagram if that is now whole. One that overlaps another is
-    /// refused, since it could change the ports after they were checked.
-    pub fn add(&mut self, now: Time, packet: &Packet) -> Result<Option<Joined>, Overlap> {
-        let (flow, dscp, fragment) = (packet.flow, packet.dscp(), packet.fragment.ok_or(Overlap)?);
-        let name = (flow.src().ip(), flow.dst().ip(), flow.protocol(), fragment.id);
-        let place = fragment.offset..fragment.offset + packet.transport().len();
-        let at = self.0.iter().position(|datagram| datagram.name == name).unwrap_or_else(|| {
-            self.0.push_back(Joined { flow, dscp, name, since: now, parts: Vec::new(), len: None });
-            self.0.len() - 1
-        });
-        let datagram = &mut self.0[at];
-        let next = datagram.parts.partition_point(|part| part.place.end <= place.start);
-        if place.is_empty() || datagram.parts.get(next).is_some_and(|p| p.place.start < place.end) {
-            return Err(Overlap);
-        }
-        if place.start == 0 {
-            datagram.flow = flow;
-        }
-        if !fragment.more {
-            datagram.len = Some(place.end);
-        }
-        datagram.parts.insert(next, Part { place, packet: packet.bytes.to_vec() });
-        Ok(datagram.is_whole().then(|| self.0.remove(at)).flatten())
+    fn leaves_unchanged(&self) -> bool {
+        let packet = &self.packet;
+        // An IPv4 fragment that fits is still rebuilt, in case its identification is 0.
+        let fits =
+            packet.bytes.len() <= self.mtu && (packet.fragment.is_none() || packet.is_ipv6());
+        fits || packet.header_len + IPV6_FRAGMENT_HEADER + OFFSET_UNIT > self.mtu
     }
 }
 
-/// A fragment that has no place of its own in its datagram.
-#[derive(Debug)]
-pub struct Overlap;
+/// Appends a fragment header to the chain of an IPv6 packet's headers.
+fn append_fragment_header(header: &mut Vec<u8>) {
+    const FRAGMENT: u8 = 44;
+    let (mut next_field, mut end) = (6, IPV6_HEADER);
+    while end < header.len() {
+        (next_field, end) = (end, end + 8 + usize::from(header[end + 1]) * 8);
+    }
+    let protocol = std::mem::replace(&mut header[next_field], FRAGMENT);
+    header.extend_from_slice(&[protocol, 0, 0, 0, 0, 0, 0, 0]);
+}
+
+/// Writes the fragment fields of an IPv4 header, or of IPv6 headers that end in a fragment header.
+fn set_place(header: &mut [u8], Fragment { id, offset, more }: Fragment) {
+    if header[0] >> 4 == 6 {
+        let at = header.len() - IPV6_FRAGMENT_HEADER;
+        put_u16(header, at + 2, offset | usize::from(more));
+        header[at + 4..].copy_from_slice(&id.to_be_bytes());
+    } else {
+        // A raw socket would give each fragment with identification 0 a different one.
+        let id = if id as u16 == 0 { 0x8000 } else { id as u16 };
+        put_u16(header, 4, id.into());
+        put_u16(header, 6, (offset / OFFSET_UNIT) | (usize::from(more) << 13));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::packet::checksum;
+    use crate::packet::samples::udp;
+
+    fn pieces(packet: &[u8], mtu: usize) -> Vec<Vec<u8>> {
+        let mut fragmenter = Fragmenter::new(Packet::parse(packet).unwrap(), mtu, 7);
+        std::iter::from_fn(|| fragmenter.next(&mut Vec::new()).map(<[u8]>::to_vec)).collect()
+    }
+
+    proptest! {
+        #[test]
+        fn fragments_of_fragments_join_into_the_datagram(
+            ipv6: bool,
+            id in 0..2u16,
+            payload in prop::collection::vec(any::<u8>(), 600..3000),
+            (first_mtu, second_mtu) in (100..4000usize, 100..600usize),
+        ) {
+            let whole = udp(ipv6, id, &payload);
+            let large = pieces(&whole, first_mtu);
+            let small: Vec<_> = large.iter().flat_map(|piece| pieces(piece, second_mtu)).collect();
+            let (whole, mut joined) = (Packet::parse(&whole).unwrap(), Vec::<u8>::new());
+            let id = if ipv6 || id == 0 { 7 } else { 1 };
+            for (index, bytes) in small.iter().enumerate() {
+                let piece = Packet::parse(bytes).unwrap();
+                let (offset, more) = (joined.len(), index + 1 < small.len());
+                prop_assert_eq!(piece.fragment, Some(Fragment { id, offset, more }));
+                prop_assert_eq!(piece.flow.protocol(), whole.flow.protocol());
+                prop_assert!(ipv6 || checksum::of(&bytes[..20]) == [0, 0]);
+                joined.extend(piece.transport());
+            }
+            prop_assert_eq!(joined, whole.transport());
+        }
+    }
+}

@@ -6,9 +6,13 @@ mod flow;
 pub mod fragment;
 pub mod offload;
 mod parse;
+mod reassembly;
+#[cfg(test)]
+pub mod samples;
 
 pub use flow::{FlowKey, Protocol};
 pub use parse::{Fragment, Malformed, Packet, udp_payload};
+pub use reassembly::{Joined, Reassembler};
 
 /// The largest UDP payload that IPv4 can carry, and so the largest that Sheaf does.
 pub const MAX_PAYLOAD: usize = 65_507;

@@ -16,7 +16,8 @@ use super::{Listener, Port, RawSockets, Reader};
 use crate::config::SocketLimits;
 use crate::engine::stats::{DropReason, IoStats, NodeStats, PeerStats, PortStats, Stats};
 use crate::engine::{Content, Datagram, Delivery, Inlet, PeerId};
-use crate::packet::{FlowKey, Packet, offload};
+use crate::packet::fragment::Fragmenter;
+use crate::packet::{FlowKey, Packet};
 use crate::sys::Envelope;
 
 /// What fits every IPv6 path, and nearly every IPv4 one.
@@ -36,6 +37,8 @@ pub struct Outlets {
     tun_writer: TunWriter,
     target: Option<(PeerId, Target)>,
     fragment_id: u32,
+    /// The buffer in which each fragment is built.
+    fragment: Vec<u8>,
     counters: Counters,
 }
 
@@ -66,6 +69,7 @@ impl Outlets {
             tun_writer: TunWriter::new(io),
             target: None,
             fragment_id: rand::random(),
+            fragment: Vec::new(),
             counters: Counters { node, peers: HashMap::default(), failures: Throttle::default() },
         })
     }
@@ -154,11 +158,13 @@ impl Outlets {
         self.send();
         self.fragment_id = self.fragment_id.wrapping_add(1);
         for mtu in [packet.bytes.len(), SAFE_MTU] {
-            let mut pieces = offload::Fragments::new(packet, mtu, self.fragment_id);
+            let mut fragmenter = Fragmenter::new(*packet, mtu, self.fragment_id);
             let mut error = None;
-            while let Some(len) = pieces.write_next(self.batch.space()).filter(|_| error.is_none())
+            while error.is_none()
+                && let Some(fragment) = fragmenter.next(&mut self.fragment)
             {
-                self.batch.commit(len, envelope, 1, false);
+                self.batch.space()[..fragment.len()].copy_from_slice(fragment);
+                self.batch.commit(fragment.len(), envelope, 1, false);
                 error = self.send_uncounted().error;
             }
             match error {

@@ -20,7 +20,7 @@ use super::{Inlet, PeerId, PeerSettings};
 use crate::aggregate::{Candidates, Entry, Lane, Queue, Scheduler};
 use crate::codec::{Decoder, Encoder, IncomingFlows, OutgoingFlows, Pieces};
 use crate::link::{Established, Link};
-use crate::packet::fragment::Fragments;
+use crate::packet::fragment::Reassembler;
 use crate::repair::{Group, Store};
 use crate::time::{Time, nanos};
 use crate::wire::tag;
@@ -83,7 +83,7 @@ pub struct Peer {
     /// The channels and the frames of a repair group that the peer has room for.
     accepts: (u8, u16),
     inbound: Inbound,
-    fragments: Fragments,
+    fragments: Reassembler,
 }
 
 impl Peer {
@@ -104,7 +104,7 @@ impl Peer {
             encoders: Vec::new(),
             accepts: (0, 0),
             inbound: Inbound::default(),
-            fragments: Fragments::default(),
+            fragments: Reassembler::default(),
         }
     }
 

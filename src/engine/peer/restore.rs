@@ -6,8 +6,7 @@ use crate::engine::shared::Shared;
 use crate::engine::stats::DropReason;
 use crate::engine::{Content, Datagram, Delivery, PeerId};
 use crate::packet::build::{self, IpFields};
-use crate::packet::fragment::{self, Joined};
-use crate::packet::{FlowKey, Packet, Protocol, checksum, udp_payload};
+use crate::packet::{FlowKey, Joined, Packet, Protocol, checksum, fragment, udp_payload};
 use crate::time::Time;
 use crate::wire::{Form, Shape};
 

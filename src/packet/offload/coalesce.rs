@@ -1,6 +1,7 @@
 //! Segmentation in reverse: datagrams joined, so that they cross the kernel as one.
 
-use super::{Offload, put, set_length};
+use super::Offload;
+use crate::packet::build::{put_u16, set_length};
 use crate::packet::{IPV4_HEADER, IPV6_HEADER, Packet, Protocol, UDP_HEADER, checksum};
 
 /// Holds any one IP packet, or datagrams of one flow that the kernel will segment into exactly the
@@ -65,8 +66,8 @@ impl Coalescer {
             let words = [headers, self.first_len - headers, self.header_len, 6];
             offload[2..].copy_from_slice(words.map(|it| (it as u16).to_ne_bytes()).as_flattened());
             set_length(ip, len);
-            put(udp, 4, len);
-            put(udp, 6, pseudo_header_sum(ip, len));
+            put_u16(udp, 4, len);
+            put_u16(udp, 6, pseudo_header_sum(ip, len));
         }
         (packets > 0).then_some(&self.bytes)
     }
@@ -108,9 +109,9 @@ fn pseudo_header_sum(ip: &[u8], udp_len: usize) -> usize {
 mod tests {
     use proptest::prelude::*;
 
-    use super::super::tests::udp;
     use super::super::{Undone, segment};
     use super::*;
+    use crate::packet::samples::udp;
 
     /// Segments the coalesced packet as the kernel would.
     fn cut(coalescer: &mut Coalescer, out: &mut Vec<Vec<u8>>) {

@@ -1,11 +1,11 @@
-//! Work that the kernel leaves to a NIC: checksums, segmentation and fragmentation.
+//! Work that the kernel leaves to a NIC: checksums and segmentation.
 
 mod coalesce;
 
 pub use coalesce::Coalescer;
 
-use super::build::seal_ipv4;
-use super::{Fragment, IPV6_HEADER, Packet, UDP_HEADER, checksum};
+use super::build::{put_u16, set_length};
+use super::{Packet, UDP_HEADER, checksum};
 
 /// A `virtio_net_hdr`, in which the kernel says what it has left undone.
 #[derive(Clone, Copy, Debug)]
@@ -89,101 +89,14 @@ pub fn segment(merged: &Packet, size: usize, scratch: &mut Vec<u8>, mut take: im
         scratch.extend_from_slice(headers);
         scratch.extend_from_slice(payload);
         let (ip, udp) = scratch.split_at_mut(merged.header_len);
-        put(udp, 4, UDP_HEADER + payload.len());
+        put_u16(udp, 4, UDP_HEADER + payload.len());
         udp[6..8].copy_from_slice(&checksum::udp(&merged.flow, payload));
         if !merged.is_ipv6() {
-            put(ip, 4, usize::from(u16::from_be_bytes([ip[4], ip[5]])) + index);
+            put_u16(ip, 4, usize::from(u16::from_be_bytes([ip[4], ip[5]])) + index);
         }
         set_length(ip, udp.len());
         take(scratch);
     }
-}
-
-/// The pieces in which a packet fits an MTU, which must have room for its headers.
-pub struct Fragments<'a> {
-    packet: &'a Packet<'a>,
-    mtu: usize,
-    /// Where the packet belongs if it is a fragment already.
-    whole: Fragment,
-    /// The bytes after the header that have been written, or `None` after the last.
-    written: Option<usize>,
-}
-
-impl<'a> Fragments<'a> {
-    const IPV6_FRAGMENT_HEADER: usize = 8;
-
-    /// `id` is for a packet that has none.
-    pub fn new(packet: &'a Packet<'a>, mtu: usize, id: u32) -> Self {
-        let own = u32::from(u16::from_be_bytes([packet.bytes[4], packet.bytes[5]]));
-        let id = if packet.is_ipv6() || own == 0 { id } else { own };
-        let whole = packet.fragment.unwrap_or(Fragment { id, offset: 0, more: false });
-        Self { packet, mtu, whole, written: Some(0) }
-    }
-
-    /// Writes the next piece to `out`, and returns its length.
-    pub fn write_next(&mut self, out: &mut [u8]) -> Option<usize> {
-        let (written, packet) = (self.written.take()?, self.packet);
-        let is_last_resort = packet.header_len + 2 * Self::IPV6_FRAGMENT_HEADER > self.mtu;
-        let fits = packet.bytes.len() <= self.mtu;
-        if is_last_resort || fits && (packet.fragment.is_none() || packet.is_ipv6()) {
-            out[..packet.bytes.len()].copy_from_slice(packet.bytes);
-            return Some(packet.bytes.len());
-        }
-        let gains_header = packet.is_ipv6() && packet.fragment.is_none();
-        let header_len = packet.header_len + usize::from(gains_header) * Self::IPV6_FRAGMENT_HEADER;
-        let (rest, room) = (&packet.transport()[written..], self.mtu - header_len);
-        let piece = if rest.len() <= room { rest } else { &rest[..room & !7] };
-        self.written = (piece.len() < rest.len()).then_some(written + piece.len());
-
-        let (header, body) = out.split_at_mut(header_len);
-        header[..packet.header_len].copy_from_slice(&packet.bytes[..packet.header_len]);
-        body[..piece.len()].copy_from_slice(piece);
-        let offset = self.whole.offset + written;
-        let more = usize::from(self.whole.more || self.written.is_some());
-        if packet.is_ipv6() {
-            let at = header_len - Self::IPV6_FRAGMENT_HEADER;
-            if gains_header {
-                chain_fragment_header(header, at);
-            }
-            put(header, at + 2, offset | more);
-            header[at + 4..].copy_from_slice(&self.whole.id.to_be_bytes());
-        } else {
-            // A raw socket would give each piece with identification 0 a different one.
-            put(
-                header,
-                4,
-                Some(self.whole.id as u16).filter(|&id| id != 0).unwrap_or(0x8000).into(),
-            );
-            put(header, 6, (offset / 8) | (more << 13));
-        }
-        set_length(header, piece.len());
-        Some(header_len + piece.len())
-    }
-}
-
-/// Makes the eight bytes at `at` the last of an IPv6 packet's extension headers.
-fn chain_fragment_header(header: &mut [u8], at: usize) {
-    const FRAGMENT: u8 = 44;
-    let (mut next_field, mut end) = (6, IPV6_HEADER);
-    while end < at {
-        (next_field, end) = (end, end + 8 + usize::from(header[end + 1]) * 8);
-    }
-    header[at] = std::mem::replace(&mut header[next_field], FRAGMENT);
-    header[at + 1] = 0;
-}
-
-/// Finishes an IP header, with its options or extensions, that `body` bytes are to follow.
-fn set_length(header: &mut [u8], body: usize) {
-    if header[0] >> 4 == 6 {
-        put(header, 4, header.len() - IPV6_HEADER + body);
-    } else {
-        put(header, 2, header.len() + body);
-        seal_ipv4(header);
-    }
-}
-
-fn put(bytes: &mut [u8], at: usize, word: usize) {
-    bytes[at..at + 2].copy_from_slice(&(word as u16).to_be_bytes());
 }
 
 #[cfg(test)]
@@ -191,24 +104,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::packet::FlowKey;
-    use crate::packet::build::{self, IpFields};
-
-    pub fn udp(ipv6: bool, id: u16, payload: &[u8]) -> Vec<u8> {
-        let ends = if ipv6 { ["[fd00::1]:1", "[fd00::2]:2"] } else { ["10.0.0.1:1", "10.0.0.2:2"] };
-        let flow = FlowKey::udp(ends[0].parse().unwrap(), ends[1].parse().unwrap());
-        let mut packet = Vec::new();
-        build::udp(&mut packet, &flow, IpFields { id, ..IpFields::with_dscp(0) }, None, payload)
-            .unwrap();
-        packet
-    }
-
-    fn pieces(packet: &[u8], mtu: usize) -> Vec<Vec<u8>> {
-        let (packet, mut out) = (Packet::parse(packet).unwrap(), vec![0; mtu]);
-        let mut fragments = Fragments::new(&packet, mtu, 7);
-        std::iter::from_fn(|| fragments.write_next(&mut out).map(|len| out[..len].to_vec()))
-            .collect()
-    }
+    use crate::packet::samples::udp;
 
     proptest! {
         #[test]
@@ -223,29 +119,6 @@ mod tests {
             segment(&merged, size, &mut Vec::new(), |bytes| segments.push(bytes.to_vec()));
             let alone = |(chunk, index)| udp(ipv6, id.wrapping_add(index), chunk);
             prop_assert_eq!(segments, payload.chunks(size).zip(0..).map(alone).collect::<Vec<_>>());
-        }
-
-        #[test]
-        fn fragments_of_fragments_join_into_the_datagram(
-            ipv6: bool,
-            id in 0..2u16,
-            payload in prop::collection::vec(any::<u8>(), 600..3000),
-            (first_mtu, second_mtu) in (100..4000usize, 100..600usize),
-        ) {
-            let whole = udp(ipv6, id, &payload);
-            let large = pieces(&whole, first_mtu);
-            let small: Vec<_> = large.iter().flat_map(|piece| pieces(piece, second_mtu)).collect();
-            let (whole, mut joined) = (Packet::parse(&whole).unwrap(), Vec::<u8>::new());
-            let id = if ipv6 || id == 0 { 7 } else { 1 };
-            for (index, bytes) in small.iter().enumerate() {
-                let piece = Packet::parse(bytes).unwrap();
-                let (offset, more) = (joined.len(), index + 1 < small.len());
-                prop_assert_eq!(piece.fragment, Some(Fragment { id, offset, more }));
-                prop_assert_eq!(piece.flow.protocol(), whole.flow.protocol());
-                prop_assert!(ipv6 || checksum::of(&bytes[..20]) == [0, 0]);
-                joined.extend(piece.transport());
-            }
-            prop_assert_eq!(joined, whole.transport());
         }
     }
 
