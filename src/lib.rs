@@ -59,6 +59,7 @@ mod offline;
 mod packet;
 mod port;
 mod repair;
+mod sim;
 mod sys;
 mod time;
 mod traffic;

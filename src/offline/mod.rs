@@ -3,11 +3,13 @@
 #[cfg(test)]
 mod accuracy;
 mod lanes;
+mod meter;
 mod pair;
 pub mod plan;
 pub mod replay;
 mod setup;
 
 pub use lanes::{LaneReport, Lanes, Wait};
-pub use pair::{Observer, Pair, Totals};
+pub use meter::{Observer, Totals};
+pub use pair::Pair;
 pub use setup::{Carry, Setup};

@@ -10,6 +10,7 @@ use crate::aggregate::{Class, Policy, Slot};
 use crate::engine::{Allow, Content, Datagram, Deliver, Limits, Mtu, PeerSettings, Settings};
 use crate::link::PrivateKey;
 use crate::packet::{MAX_PAYLOAD, Packet, Protocol};
+use crate::sim::Bottleneck;
 use crate::traffic::capture::Skip;
 
 /// A gateway's settings, and the link to its hub.
@@ -29,6 +30,8 @@ pub struct Setup {
     pub latency: Duration,
     /// The chance, from 0 to 1, that the link loses a message, of any kind and either way.
     pub loss: f64,
+    /// A limit of the link that the nodes are not told of. Each direction has one like it.
+    pub bottleneck: Option<Bottleneck>,
     pub seed: u64,
 }
 
@@ -47,6 +50,7 @@ impl Setup {
             ipv6: false,
             latency: Duration::ZERO,
             loss: 0.0,
+            bottleneck: None,
             seed: 1,
         }
     }

@@ -69,7 +69,7 @@ fn send(net: &mut Net, gateway: usize, port: u16, size: usize, reply: bool) {
 
 fn fault(net: &mut Net) {
     let (gateway, node) = (net.rng.random_range(1..=GATEWAYS), net.rng.random_range(0..=GATEWAYS));
-    let (rng, wire) = (&mut net.rng, &mut net.nodes[gateway].wire);
+    let (rng, wire) = (&mut net.network.rng, &mut net.network.nodes[gateway].wire);
     match rng.random_range(0..10) {
         0 => wire.loss = rng.random_range(0.0..0.4),
         1 => wire.jitter = ms(*[10, 100, 3000].choose(rng).unwrap()),
@@ -77,10 +77,10 @@ fn fault(net: &mut Net) {
         3 => wire.cut = rng.random(),
         4 => wire.mtu = rng.random_range(576..1500),
         5 => *wire = Wire::GOOD,
-        6 => net.nodes[gateway].address.set_port(rng.random()),
+        6 => net.network.nodes[gateway].address.set_port(rng.random()),
         7 => net.restart(node),
         8 => {
-            let mut settings = net.nodes[node].settings.clone();
+            let mut settings = net.network.nodes[node].settings.clone();
             randomise(rng, &mut settings);
             net.reload(node, |old| *old = settings);
         }

@@ -118,8 +118,8 @@ fn a_gateway_fails_over_along_its_endpoints_and_stays_where_it_is_answered() {
 fn a_name_that_moves_is_followed_without_loss() {
     let mut net = Net::pair(mt(5));
     net.nodes[HUB].address = address("192.0.2.2:7420");
-    let (to, engine) = (net.nodes[HUB].address, &mut net.nodes[GATEWAY].engine);
-    engine.set_endpoints(net.now, engine.peer("hub").unwrap(), vec![to]);
+    let (to, engine) = (net.nodes[HUB].address, &mut net.network.nodes[GATEWAY].engine);
+    engine.set_endpoints(net.network.now, engine.peer("hub").unwrap(), vec![to]);
     net.run(secs(100));
     assert!(net.sent.is_empty());
     net.send(1, 30);

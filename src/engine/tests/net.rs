@@ -1,88 +1,33 @@
 //! One hub and its gateways. Whatever a test does, every delivery must match a packet that was
 //! sent to that node and has not come yet, no frame may exceed the MTU, and the books must balance.
 
-use std::collections::{BTreeMap, HashMap};
+use std::ops::{Deref, DerefMut};
 use std::sync::LazyLock;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use super::recorder::{Books, NodeBooks, Recorder};
+pub use super::recorder::{Got, Sent};
 use super::*;
 use crate::engine::stats::PeerStats;
 use crate::link::PrivateKey;
+pub use crate::sim::{Bottleneck, Bursts, HUB, Loss, Wire};
+use crate::sim::{Network, Node};
 
-pub const HUB: usize = 0;
 pub const GATEWAY: usize = 1;
 pub const INLET: Inlet = Inlet::Udp { port: 0, local: 0 };
 
-/// The path between one gateway and the hub.
-#[derive(Clone, Copy)]
-pub struct Wire {
-    pub latency: Duration,
-    /// Up to this much is added to the latency, which reorders.
-    pub jitter: Duration,
-    pub loss: f64,
-    pub duplication: f64,
-    /// Larger packets vanish without a word.
-    pub mtu: usize,
-    /// Whether nothing passes towards the hub, and from it.
-    pub cut: [bool; 2],
-}
-
-impl Wire {
-    pub const GOOD: Self = Self {
-        latency: ms(5),
-        jitter: ms(0),
-        loss: 0.0,
-        duplication: 0.0,
-        mtu: 9216,
-        cut: [false; 2],
-    };
-}
-
-pub struct Node {
-    pub settings: Settings,
-    pub engine: Engine,
-    pub address: SocketAddr,
-    pub wire: Wire,
-    /// In the engine's present life.
-    offered: u64,
-    delivered: u64,
-}
-
-/// A message that a node sent.
-pub struct Sent {
-    pub at: Time,
-    pub from: usize,
-    pub message: Vec<u8>,
-    pub cost: usize,
-    pub transmit: Transmit,
-    pub lost: bool,
-}
-
-/// A datagram's payload or a packet, as it left a node.
-pub struct Got {
-    pub at: Time,
-    pub node: usize,
-    /// `None` for a packet.
-    pub flow: Option<FlowKey>,
-    pub dscp: u8,
-    pub bytes: Vec<u8>,
-    pub reply_to: Option<Inlet>,
-}
-
+/// Dereferences to its [`Network`], which has `now`, `rng`, `nodes` and `filter`. To borrow two of
+/// those at once, go through `network`.
 pub struct Net {
-    pub now: Time,
-    pub rng: ChaCha8Rng,
-    pub nodes: Vec<Node>,
+    pub network: Network,
     pub sent: Vec<Sent>,
     pub got: Vec<Got>,
-    /// What may still be delivered, and how often. Off for tests whose packets change form.
-    owed: HashMap<(usize, Option<FlowKey>, Vec<u8>), u32>,
+    /// Off for tests whose packets change form.
     pub checks_deliveries: bool,
-    in_flight: BTreeMap<(Time, usize), (SocketAddr, SocketAddr, Vec<u8>)>,
+    books: Books,
     serial: u64,
-    buffer: Vec<u8>,
 }
 
 pub fn key(node: usize) -> &'static (PrivateKey, PublicKey) {
@@ -125,27 +70,40 @@ pub fn settings(node: usize, gateways: usize) -> Settings {
 
 impl Net {
     pub fn new(gateways: usize, seed: u64, mut adjust: impl FnMut(usize, &mut Settings)) -> Self {
-        let mut rng = ChaCha8Rng::seed_from_u64(seed);
-        let node = |n: usize| {
-            let mut settings = settings(n, gateways);
-            adjust(n, &mut settings);
-            let address =
-                if n == HUB { hub_address() } else { ([198, 51, 100, n as u8], 4000).into() };
-            let engine = Engine::new(settings.clone(), rng.random());
-            Node { settings, engine, address, wire: Wire::GOOD, offered: 0, delivered: 0 }
-        };
-        Self {
-            nodes: (0..=gateways).map(node).collect(),
-            now: Time::ZERO,
-            rng,
+        let mut net = Self {
+            network: Network::new(Vec::new(), ChaCha8Rng::seed_from_u64(seed)),
             sent: Vec::new(),
             got: Vec::new(),
-            owed: HashMap::new(),
             checks_deliveries: true,
-            in_flight: BTreeMap::new(),
+            books: Books::default(),
             serial: 0,
-            buffer: vec![0; Engine::MAX_MESSAGE],
+        };
+        for node in 0..=gateways {
+            let mut settings = settings(node, gateways);
+            adjust(node, &mut settings);
+            net.add_node(settings);
         }
+        net
+    }
+
+    /// Starts one more node, with an address and a wire of its own, and returns its position.
+    pub fn add_node(&mut self, settings: Settings) -> usize {
+        let Network { nodes, rng, .. } = &mut self.network;
+        let n = nodes.len();
+        let address = if n == HUB { hub_address() } else { ([198, 51, 100, n as u8], 4000).into() };
+        self.books.nodes.push(NodeBooks::new(&settings));
+        nodes.push(Node::new(settings, address, rng));
+        n
+    }
+
+    /// Starts a node with the key and settings of another. A packet for either may reach either.
+    pub fn clone_node(&mut self, node: usize) -> usize {
+        self.add_node(self.nodes[node].settings.clone())
+    }
+
+    /// From now on, drops the messages for which `chosen(from, to, bytes)` is true.
+    pub fn drop_if(&mut self, chosen: impl FnMut(usize, usize, &[u8]) -> bool + 'static) {
+        self.filter = Some(Box::new(chosen));
     }
 
     /// A gateway and a hub with the same classes, before any handshake.
@@ -183,15 +141,15 @@ impl Net {
     }
 
     pub fn reload(&mut self, node: usize, change: impl FnOnce(&mut Settings)) {
-        let node = &mut self.nodes[node];
+        let node = &mut self.network.nodes[node];
         change(&mut node.settings);
-        node.engine.reconfigure(self.now, node.settings.clone());
+        node.engine.reconfigure(self.network.now, node.settings.clone());
     }
 
     pub fn restart(&mut self, node: usize) {
-        let node = &mut self.nodes[node];
-        node.engine = Engine::new(node.settings.clone(), self.rng.random());
-        (node.offered, node.delivered) = (0, 0);
+        let Node { engine, settings, .. } = &mut self.network.nodes[node];
+        *engine = Engine::new(settings.clone(), self.network.rng.random());
+        self.books.nodes[node] = NodeBooks::new(settings);
     }
 
     /// Telemetry-like bytes that start with a serial number, as far as they reach.
@@ -219,11 +177,10 @@ impl Net {
     }
 
     pub fn offer(&mut self, from: usize, to: usize, inlet: Inlet, datagram: Datagram) {
-        *self.owed.entry((to, Some(datagram.flow), datagram.payload.to_vec())).or_default() += 1;
-        let node = &mut self.nodes[from];
-        let peer = node.engine.peers[node.engine.by_key[&key(to).1]].id;
-        node.engine.send_datagram(self.now, peer, inlet, datagram);
-        node.offered += 1;
+        self.books.offer(from, to, Some(datagram.flow), datagram.payload);
+        let engine = &mut self.network.nodes[from].engine;
+        let peer = engine.peers[engine.by_key[&self.books.nodes[to].key]].id;
+        engine.send_datagram(self.network.now, peer, inlet, datagram);
     }
 
     pub fn packet(&mut self, from: usize, to: usize, packet: &[u8]) {
@@ -231,9 +188,9 @@ impl Net {
     }
 
     pub fn packet_with(&mut self, from: usize, to: usize, packet: &[u8], sum: Checksum) {
-        *self.owed.entry((to, None, packet.to_vec())).or_default() += 1;
-        assert!(self.nodes[from].engine.send_packet(self.now, Inlet::Ip { port: 1 }, packet, sum));
-        self.nodes[from].offered += 1;
+        self.books.offer(from, to, None, packet);
+        let engine = &mut self.network.nodes[from].engine;
+        assert!(engine.send_packet(self.network.now, Inlet::Ip { port: 1 }, packet, sum));
     }
 
     /// Sends a datagram every `gap` for `duration`.
@@ -249,67 +206,29 @@ impl Net {
     /// Runs everything before the end of `duration`. What falls on the end itself waits for the
     /// packets that the test may add then.
     pub fn run(&mut self, duration: Duration) {
-        let end = self.now + duration;
-        while self.now < end {
-            while let Some(due) = self.in_flight.first_entry().filter(|e| e.key().0 <= self.now) {
-                let (from, to, message) = due.remove();
-                self.inject(from, to, message);
-            }
-            (0..self.nodes.len()).for_each(|node| self.drain(node));
-            let deadlines = self.nodes.iter().filter_map(|node| node.engine.deadline());
-            assert!(deadlines.clone().all(|at| at > self.now), "a worker would spin");
-            self.now =
-                deadlines.chain(self.in_flight.keys().next().map(|key| key.0)).fold(end, Time::min);
-        }
+        let (network, mut recorder) = self.split();
+        network.run_until(network.now + duration, &mut recorder);
     }
 
     /// Hands a message to whichever node has the address now.
     pub fn inject(&mut self, from: SocketAddr, to: SocketAddr, mut message: Vec<u8>) {
-        let Some(at) = self.nodes.iter().position(|node| node.address == to) else { return };
-        let node = &mut self.nodes[at];
-        node.engine.receive(self.now, from.into(), &mut message, |delivery| {
-            let (flow, dscp, bytes) = match delivery.content {
-                Content::Datagram(Datagram { flow, dscp, payload }) => (Some(flow), dscp, payload),
-                Content::Packet(packet) => (None, 0, packet),
-            };
-            if self.checks_deliveries {
-                let owed = self.owed.get_mut(&(at, flow, bytes.to_vec()));
-                let owed = owed.expect("delivered damaged, or to the wrong place");
-                *owed = owed.checked_sub(1).expect("delivered twice");
-            }
-            node.delivered += u64::from(delivery.packets);
-            let (bytes, reply_to) = (bytes.to_vec(), delivery.reply_to);
-            self.got.push(Got { at: self.now, node: at, flow, dscp, bytes, reply_to });
-        });
+        let (network, mut recorder) = self.split();
+        network.receive(from, to, &mut message, &mut recorder);
     }
 
+    /// Lets a node send what it has, without running the clock.
     pub fn drain(&mut self, from: usize) {
-        while let Some(transmit) = self.nodes[from].engine.transmit(self.now, &mut self.buffer) {
-            let (to, cost) = (transmit.path.remote, transmit.path.cost(transmit.len));
-            let mtu = match self.nodes[from].settings.peers[0].mtu {
-                Mtu::Fixed(mtu) => mtu,
-                Mtu::Auto => 1500,
-            };
-            assert!(cost <= mtu.into(), "a frame of {cost} bytes exceeds the MTU");
-            let other = self.nodes.iter().position(|node| node.address == to);
-            let wire = self.nodes[from.max(other.unwrap_or(0))].wire;
-            let lost = other.is_none()
-                || wire.cut[usize::from(from == HUB)]
-                || cost > wire.mtu
-                || self.rng.random_bool(wire.loss);
-            let message = self.buffer[..transmit.len].to_vec();
-            for _ in 0..usize::from(!lost) << u8::from(self.rng.random_bool(wire.duplication)) {
-                let at = self.now + wire.latency + wire.jitter.mul_f64(self.rng.random());
-                self.serial += 1;
-                let flight = (self.nodes[from].address, to, message.clone());
-                self.in_flight.insert((at, self.serial as usize), flight);
-            }
-            self.sent.push(Sent { at: self.now, from, message, cost, transmit, lost });
-        }
+        let (network, mut recorder) = self.split();
+        network.transmit(from, &mut recorder);
+    }
+
+    fn split(&mut self) -> (&mut Network, Recorder<'_>) {
+        let Self { network, sent, got, books, checks_deliveries, .. } = self;
+        (network, Recorder { sent, got, books, checks_deliveries: *checks_deliveries })
     }
 
     pub fn check_books(&self) {
-        for Node { engine, offered, delivered, .. } in &self.nodes {
+        for (Node { engine, .. }, books) in self.nodes.iter().zip(&self.books.nodes) {
             let dropped = |reasons: &[DropReason]| -> u64 {
                 reasons.iter().map(|&reason| engine.node_stats().dropped(reason).get()).sum()
             };
@@ -318,18 +237,18 @@ impl Net {
             };
             let before = dropped(&DropReason::ALL[..DropReason::Lost as usize]);
             let after = dropped(&DropReason::ALL[DropReason::UnknownFlow as usize..]);
-            assert_eq!(*offered, sum(|s| s.packets_sent.get()) + engine.queued() + before);
+            assert_eq!(books.offered, sum(|s| s.packets_sent.get()) + engine.queued() + before);
             let held = sum(|s| s.fragments_held.get());
-            assert_eq!(sum(|s| s.packets_received.get()), delivered + held + after);
+            assert_eq!(sum(|s| s.packets_received.get()), books.delivered + held + after);
         }
     }
 
     /// The messages since the logs were cleared and every node's drops, for a failing test to show.
     pub fn account(&self) -> String {
         let message = |sent: &Sent| {
-            let Sent { at, from, cost, lost, transmit: Transmit { path, packets, .. }, .. } = sent;
+            let Sent { at, from, cost, loss, transmit: Transmit { path, packets, .. }, .. } = sent;
             format!(
-                "{at:?} {from} > {} {:x} {cost} B {packets} packets, lost: {lost}\n",
+                "{at:?} {from} > {} {:x} {cost} B {packets} packets, lost: {loss:?}\n",
                 path.remote, sent.message[0]
             )
         };
@@ -362,6 +281,20 @@ impl Net {
     /// The bytes that a node has sent since the logs were cleared.
     pub fn bytes_from(&self, node: usize) -> usize {
         self.sent.iter().filter(|sent| sent.from == node).map(|sent| sent.cost).sum()
+    }
+}
+
+impl Deref for Net {
+    type Target = Network;
+
+    fn deref(&self) -> &Network {
+        &self.network
+    }
+}
+
+impl DerefMut for Net {
+    fn deref_mut(&mut self) -> &mut Network {
+        &mut self.network
     }
 }
 

@@ -168,7 +168,7 @@ fn a_port_is_as_patient_as_the_most_urgent_class_that_can_match_on_it() {
 fn a_flush_sends_what_waits_and_what_cannot_leave_is_counted() {
     let mut net = Net::pair(with_policy(Policy::Count { packets: 50 }));
     (0..3).for_each(|_| net.send(1, 30));
-    net.nodes[GATEWAY].engine.flush(net.now);
+    net.network.nodes[GATEWAY].engine.flush(net.network.now);
     net.run(ms(6));
     assert_eq!(net.got.len(), 3);
     net.send(1, 30);

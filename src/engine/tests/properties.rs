@@ -47,7 +47,7 @@ fn play(net: &mut Net, traffic: &[(u64, u16, usize)]) -> Vec<(Time, u16, Vec<u8>
         net.check_books();
     }
     net.run(ms(100));
-    net.nodes[GATEWAY].engine.flush(net.now);
+    net.network.nodes[GATEWAY].engine.flush(net.network.now);
     net.run(ms(200));
     offered
 }

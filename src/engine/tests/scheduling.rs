@@ -80,7 +80,7 @@ fn a_socket_that_pushes_back_has_the_same_effect() {
         net.send(port, 30);
         net.now = net.now + ms(10);
     }
-    net.nodes[GATEWAY].engine.uplink_resumed(net.now);
+    net.network.nodes[GATEWAY].engine.uplink_resumed(net.network.now);
     net.run(ms(10));
     assert_eq!(net.frames().map(|sent| sent.transmit.packets).collect::<Vec<_>>(), [2, 4]);
 }

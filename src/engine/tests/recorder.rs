@@ -1,0 +1,110 @@
+//! The logs of a [`Net`], and the checks that it makes of every message and delivery.
+
+use std::collections::HashMap;
+
+use super::*;
+use crate::sim::{Message, Node, Tap};
+
+/// A message that a node sent.
+pub struct Sent {
+    pub at: Time,
+    pub from: usize,
+    pub message: Vec<u8>,
+    pub cost: usize,
+    pub transmit: Transmit,
+    pub lost: bool,
+    /// Why it was lost, if it was.
+    pub loss: Option<Loss>,
+    /// When it reaches its destination address, which may be after the present.
+    pub arrives: Option<Time>,
+    /// Its time in the link's queue, its own transmission included, if it entered the queue.
+    pub queued: Option<Duration>,
+}
+
+/// A datagram's payload or a packet, as it left a node.
+pub struct Got {
+    pub at: Time,
+    pub node: usize,
+    /// `None` for a packet.
+    pub flow: Option<FlowKey>,
+    pub dscp: u8,
+    pub bytes: Vec<u8>,
+    pub reply_to: Option<Inlet>,
+}
+
+/// What went into the nodes and what came out.
+#[derive(Default)]
+pub struct Books {
+    pub nodes: Vec<NodeBooks>,
+    /// What may still be delivered by a node with this key, and how often.
+    owed: HashMap<(PublicKey, Option<FlowKey>, Vec<u8>), u32>,
+}
+
+/// The counts are of packets since the node last started.
+pub struct NodeBooks {
+    pub key: PublicKey,
+    pub offered: u64,
+    pub delivered: u64,
+}
+
+impl Books {
+    pub fn offer(&mut self, from: usize, to: usize, flow: Option<FlowKey>, bytes: &[u8]) {
+        *self.owed.entry((self.nodes[to].key, flow, bytes.to_vec())).or_default() += 1;
+        self.nodes[from].offered += 1;
+    }
+}
+
+impl NodeBooks {
+    pub fn new(settings: &Settings) -> Self {
+        Self { key: settings.key.public_key(), offered: 0, delivered: 0 }
+    }
+}
+
+pub struct Recorder<'a> {
+    pub sent: &'a mut Vec<Sent>,
+    pub got: &'a mut Vec<Got>,
+    pub books: &'a mut Books,
+    pub checks_deliveries: bool,
+}
+
+impl Tap for Recorder<'_> {
+    fn sent(&mut self, now: Time, sender: &Node, message: Message) {
+        let Message { from, bytes, cost, transmit, fate } = message;
+        let mtu = match sender.settings.peers[0].mtu {
+            Mtu::Fixed(mtu) => mtu,
+            Mtu::Auto => 1500,
+        };
+        assert!(cost <= mtu.into(), "a frame of {cost} bytes exceeds the MTU");
+        self.sent.push(Sent {
+            at: now,
+            from,
+            message: bytes.to_vec(),
+            cost,
+            transmit,
+            lost: fate.arrival.is_err(),
+            loss: fate.arrival.err(),
+            arrives: fate.arrival.ok(),
+            queued: fate.queued,
+        });
+    }
+
+    fn drained(&mut self, now: Time, sender: &Node) {
+        assert!(sender.engine.deadline().is_none_or(|at| at > now), "a worker would spin");
+    }
+
+    fn delivered(&mut self, now: Time, node: usize, delivery: Delivery) {
+        let (flow, dscp, bytes) = match delivery.content {
+            Content::Datagram(Datagram { flow, dscp, payload }) => (Some(flow), dscp, payload),
+            Content::Packet(packet) => (None, 0, packet),
+        };
+        let books = &mut self.books.nodes[node];
+        if self.checks_deliveries {
+            let owed = self.books.owed.get_mut(&(books.key, flow, bytes.to_vec()));
+            let owed = owed.expect("delivered damaged, or to the wrong place");
+            *owed = owed.checked_sub(1).expect("delivered twice");
+        }
+        books.delivered += u64::from(delivery.packets);
+        let (bytes, reply_to) = (bytes.to_vec(), delivery.reply_to);
+        self.got.push(Got { at: now, node, flow, dscp, bytes, reply_to });
+    }
+}
