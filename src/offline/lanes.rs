@@ -21,7 +21,7 @@ pub struct Lanes {
 }
 
 /// Any number of times in nanoseconds, kept to three digits.
-struct Spread {
+pub struct Spread {
     histogram: Histogram<u64>,
     sum: u128,
     max: u64,
@@ -125,18 +125,18 @@ impl Lanes {
 }
 
 impl Spread {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let histogram = Histogram::new_with_max(u64::MAX, 3).expect("three digits are supported");
         Self { histogram, sum: 0, max: 0 }
     }
 
-    fn record(&mut self, nanos: u64) {
+    pub fn record(&mut self, nanos: u64) {
         self.histogram.saturating_record(nanos);
         self.sum += u128::from(nanos);
         self.max = self.max.max(nanos);
     }
 
-    fn summary(&self) -> Wait {
+    pub fn summary(&self) -> Wait {
         let seconds = |nanos: u64| nanos as f64 / 1e9;
         let quantile = |share| seconds(self.histogram.value_at_quantile(share).min(self.max));
         Wait {

@@ -54,6 +54,27 @@ fn the_report_says_a_loss_as_plainly_as_a_saving() {
 }
 
 #[test]
+fn a_bottleneck_delays_and_drops_what_the_gateway_does_not_pace() {
+    let shell = shell();
+    let run = |options: &str| shell.run(&format!("replay in.pcap {options}"));
+    let report = |options: &str| run(&format!("--json --bottleneck 16kbit {options}")).json();
+    let unpaced = report("--queue 2s");
+    let figure = |path| unpaced.pointer(path).and_then(|it| it.as_f64()).expect(path);
+    assert!(figure("/bottleneck/messages_dropped") > 50.0, "{unpaced}");
+    assert_eq!(figure("/bottleneck/packets_in_dropped_frames"), figure("/missing"));
+    assert_eq!(figure("/messages_lost"), 0.0);
+    assert!((1.9..=2.0).contains(&figure("/bottleneck/delay/max")), "{unpaced}");
+    assert_eq!(unpaced, report("--queue 4kB"));
+    assert_eq!(report("--queue 64KiB")["delivered"], PACKETS);
+    assert_eq!(report("--rate 15kbit")["delivered"], PACKETS);
+
+    let text = run("--bottleneck 16kbit --queue 4000").ok().stdout;
+    assert!(text.starts_with("The link's queue would overflow"), "{text}");
+    assert!(text.contains("4,000 bytes at 16kbit dropped") && text.contains("In queue"), "{text}");
+    assert!(run("--json").json().get("bottleneck").is_none());
+}
+
+#[test]
 fn a_configuration_gives_what_the_same_flags_give() {
     let shell = shell();
     shell.write(
@@ -113,6 +134,10 @@ fn bad_arguments_exit_with_2_and_bad_files_with_1() {
         ("in.pcap --max-wait 50", 2, "add a unit"),
         ("in.pcap --loss 2", 2, "from 0 to 1"),
         ("in.pcap --mtu 20", 2, "from 256 to 9216"),
+        ("in.pcap --queue 2s", 2, "--bottleneck <RATE>"),
+        ("in.pcap --bottleneck 8kbit --queue big", 2, "or a time"),
+        ("in.pcap --bottleneck 8kbit --queue 1279", 2, "at least 1280 or 1280ms"),
+        ("in.pcap --bottleneck 8kbit --queue 2s --mtu 9000", 2, "at least 9000 or 9s"),
         ("in.pcap --repair 10+0", 2, "from 1 to 16"),
         ("in.pcap --policy 'type: mt'", 2, "needs `max_wait`"),
         ("in.pcap --policy 'type: slot, interval: 1s, size: 1400'", 2, "lower `size` to 1228"),

@@ -1,5 +1,6 @@
 //! `sheaf replay`.
 
+mod queue;
 mod text;
 
 use std::os::unix::fs::MetadataExt;
@@ -15,6 +16,7 @@ use crate::engine::{Mtu, PeerSettings};
 use crate::offline::replay::{Replay, Report};
 use crate::offline::{Carry, Setup};
 use crate::traffic::capture::{Reader, Writer};
+use queue::QueueSize;
 
 #[derive(clap::Args)]
 #[command(after_help = "Every packet of the file enters at the gateway. Nothing is sent anywhere.")]
@@ -71,6 +73,13 @@ struct Link {
     /// Pace frames to this rate, such as 64kbit
     #[arg(long, value_parser = units::rate)]
     rate: Option<u64>,
+    /// Limit the link to this rate each way, without telling the nodes
+    #[arg(long, value_name = "RATE", value_parser = units::rate)]
+    bottleneck: Option<u64>,
+    /// The queue before the bottleneck, in bytes (64KiB) or in time at its rate (2s)
+    /// [default: 1s, and at least four full frames]
+    #[arg(long, value_name = "SIZE", requires = "bottleneck", value_parser = QueueSize::parse)]
+    queue: Option<QueueSize>,
     /// The delay one way
     #[arg(long, value_name = "TIME", default_value = "0s")]
     #[arg(value_parser = units::duration(Duration::ZERO..=Duration::from_secs(10)))]
@@ -162,6 +171,9 @@ impl Args {
             seed: link.seed,
             ..base
         };
+        if let Some(rate) = link.bottleneck {
+            setup.bottleneck = Some(queue::bottleneck(rate, link.queue, setup.mtu)?);
+        }
         let repair =
             repair.as_deref().map(config::parse_repair).transpose().map_err(Failure::usage)?;
         for class in &mut setup.classes {

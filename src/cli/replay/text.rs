@@ -1,8 +1,9 @@
 //! A replay's report for a terminal: the verdict first, then the books, then each class.
 
 use crate::config::policy_yaml;
+use crate::config::units::show_rate;
 use crate::monitor::text::{comparison, count, number, percent, plain, seconds};
-use crate::offline::replay::Report;
+use crate::offline::replay::{BottleneckReport, Report};
 use crate::offline::{LaneReport, Wait};
 
 pub fn render(report: &Report) -> String {
@@ -39,6 +40,7 @@ pub fn render(report: &Report) -> String {
     if report.delay != report.wait {
         books.push(format!("Delay      {}, with the queue for the link", spread(report.delay)));
     }
+    books.extend(report.bottleneck.map(|it| queue(it, report.uplink_messages)));
     if report.messages_lost > 0 {
         let [lost, sent] = [report.messages_lost, report.uplink_messages].map(count);
         let repaired = count(report.frames_repaired);
@@ -60,8 +62,13 @@ pub fn render(report: &Report) -> String {
 fn verdict(report: &Report) -> String {
     let ratio = (report.uplink_bytes + report.return_bytes) as f64 / report.native_bytes as f64;
     let change = percent((1.0 - ratio).abs());
+    let overflow = report.bottleneck.map_or(0, |it| it.packets_in_dropped_frames);
     // What never reached the link would pass for a saving.
     match report.dropped.values().sum::<u64>() {
+        0 if overflow > 0 && report.missing > 0 => format!(
+            "The link's queue would overflow, and {} of the packets would not arrive.",
+            percent(report.missing as f64 / report.carried as f64)
+        ),
         0 if ratio <= 1.0 => format!("Sheaf would save {change} of the bytes."),
         0 => format!("Sheaf would cost {change} more bytes than sending the packets as they are."),
         dropped => format!(
@@ -69,6 +76,17 @@ fn verdict(report: &Report) -> String {
             percent(dropped as f64 / report.carried as f64)
         ),
     }
+}
+
+fn queue(bottleneck: BottleneckReport, uplink_messages: u64) -> String {
+    let (size, rate) = (count(bottleneck.queue_bytes as u64), show_rate(bottleneck.rate));
+    let [dropped, sent] = [bottleneck.messages_dropped, uplink_messages].map(count);
+    let mut line =
+        format!("Queue      {size} bytes at {rate} dropped {dropped} of {sent} messages");
+    if bottleneck.return_messages_dropped > 0 {
+        line += &format!(", and {} from the hub", count(bottleneck.return_messages_dropped));
+    }
+    format!("{line}\nIn queue   {}", spread(bottleneck.delay))
 }
 
 fn spread(Wait { mean, p50, p99, max }: Wait) -> String {

@@ -8,13 +8,15 @@ mod tests;
 use std::io;
 use std::time::Duration;
 
-pub use report::Report;
+pub use report::{BottleneckReport, Report};
 
+use super::lanes::Spread;
 use super::{Carry, Lanes, Observer, Pair, Setup};
 use crate::engine::Content;
 use crate::engine::stats::Sample;
 use crate::packet::Packet;
-use crate::time::Time;
+use crate::sim::Bottleneck;
+use crate::time::{Time, nanos};
 use crate::traffic::capture::{Captured, Writer};
 use outstanding::OutstandingPackets;
 
@@ -27,6 +29,7 @@ const IDLE_FRAMES: u32 = 100_000;
 pub struct Replay {
     pair: Pair<Inspector>,
     carry: Carry,
+    bottleneck: Option<Bottleneck>,
     longest_silence: Duration,
     /// The last packet's time in the capture, and on the pair's clock.
     last: (Time, Time),
@@ -36,6 +39,7 @@ pub struct Replay {
 /// Stands at the gateway's lanes and the hub's port.
 struct Inspector {
     lanes: Lanes,
+    queue_delays: Spread,
     outstanding: OutstandingPackets,
     delivered: u64,
     damaged: u64,
@@ -51,6 +55,7 @@ impl Replay {
     pub fn new(setup: &Setup, output: Option<Writer>) -> Self {
         let inspector = Inspector {
             lanes: Lanes::new(WINDOW),
+            queue_delays: Spread::new(),
             outstanding: OutstandingPackets::default(),
             delivered: 0,
             damaged: 0,
@@ -62,6 +67,7 @@ impl Replay {
         Self {
             pair: Pair::new(setup, inspector),
             carry: setup.carry,
+            bottleneck: setup.bottleneck,
             longest_silence: setup.idle_interval().map_or(Duration::MAX, |it| it * IDLE_FRAMES),
             last: (Time::ZERO, Time::ZERO),
             report: Report { carry: setup.carry, ..Report::default() },
@@ -89,8 +95,16 @@ impl Replay {
 
     pub fn finish(self) -> io::Result<Report> {
         let finished = self.pair.finish();
-        let Inspector { lanes, delivered, damaged, payload_bytes, output, written, .. } =
-            finished.observer;
+        let Inspector {
+            lanes,
+            queue_delays,
+            delivered,
+            damaged,
+            payload_bytes,
+            output,
+            written,
+            ..
+        } = finished.observer;
         written?;
         output.map(Writer::finish).transpose()?;
         let mut report = Report {
@@ -101,6 +115,9 @@ impl Replay {
             duration: self.last.1.since(Time::ZERO).as_secs_f64(),
             wait: lanes.wait(),
             delay: lanes.delay(),
+            bottleneck: self.bottleneck.map(|bottleneck| {
+                BottleneckReport::new(bottleneck, finished.totals, queue_delays.summary())
+            }),
             ..self.report
         };
         report.count_link(finished.totals, &finished.gateway, &finished.hub);
@@ -116,6 +133,10 @@ impl Observer for Inspector {
 
     fn sample(&mut self, sample: Sample) {
         self.lanes.sample(sample);
+    }
+
+    fn queued(&mut self, time: Duration) {
+        self.queue_delays.record(nanos(time));
     }
 
     fn delivered(&mut self, now: Time, content: Content) {

@@ -8,6 +8,7 @@ use serde_json::{Map, Value, json};
 use crate::engine::stats::{DropReason, Stats};
 use crate::monitor::predict::Figures;
 use crate::offline::{Carry, LaneReport, Totals, Wait};
+use crate::sim::Bottleneck;
 use crate::traffic::capture::Skip;
 
 /// `packets_read` = `carried` + `skipped`, and `carried` = `delivered` + `missing`.
@@ -45,11 +46,40 @@ pub struct Report {
 
     pub wait: Wait,
     pub delay: Wait,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bottleneck: Option<BottleneckReport>,
     /// Of the class with the most packets.
     pub observed: Value,
     pub predicted: Map<String, Value>,
     #[serde(serialize_with = "classes")]
     pub classes: Vec<LaneReport>,
+}
+
+/// What the queue in front of a bottleneck did. Its drops are not among `messages_lost`.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct BottleneckReport {
+    /// Bits a second.
+    pub rate: u64,
+    pub queue_bytes: usize,
+    /// Messages to the hub that found the queue full, and the packets that ended in them.
+    pub messages_dropped: u64,
+    pub packets_in_dropped_frames: u64,
+    pub return_messages_dropped: u64,
+    /// Over the messages to the hub that entered the queue, until their last bit left it.
+    pub delay: Wait,
+}
+
+impl BottleneckReport {
+    pub(super) fn new(bottleneck: Bottleneck, totals: Totals, delay: Wait) -> Self {
+        Self {
+            rate: bottleneck.rate,
+            queue_bytes: bottleneck.queue,
+            messages_dropped: totals.queue_drops,
+            packets_in_dropped_frames: totals.packets_in_queue_drops,
+            return_messages_dropped: totals.return_queue_drops,
+            delay,
+        }
+    }
 }
 
 impl Report {

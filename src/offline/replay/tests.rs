@@ -9,6 +9,7 @@ use crate::config::parse_policy;
 use crate::offline::{Carry, Setup};
 use crate::packet::build::{self, IpFields};
 use crate::packet::{FlowKey, Packet};
+use crate::sim::Bottleneck;
 use crate::time::Time;
 use crate::traffic::capture::samples::{self, Sample};
 use crate::traffic::capture::{Captured, Reader, Writer};
@@ -211,6 +212,30 @@ fn a_slow_link_shows_in_the_delay_and_not_in_the_wait() {
     let Report { wait, delay, uplink_bytes, .. } = replay_times(poisson(10_000.0, 2000), &slow);
     assert!(wait.max <= 0.01, "{wait:?}");
     assert!((delay.max - uplink_bytes as f64 / 1000.0).abs() < 2.0, "{delay:?} {uplink_bytes}");
+}
+
+#[test]
+fn the_run_ends_only_when_the_links_queue_is_empty() {
+    let bottleneck = Some(Bottleneck { rate: 8000, queue: 1 << 20 });
+    // A link with a keepalive is given no time for a last report.
+    for keepalive in [None, Some(Duration::from_secs(25))] {
+        let slow = Setup { bottleneck, keepalive, ..with_policy("type: mt, max_wait: 10ms") };
+        let report = replay_times(poisson(10_000.0, 3000), &slow);
+        let queue = report.bottleneck.unwrap();
+        assert_eq!((report.delivered, queue.messages_dropped), (3000, 0));
+        assert!(queue.delay.max > 3000.0 * 32.0 / 1000.0, "{queue:?}");
+    }
+}
+
+#[test]
+fn drops_by_the_queue_and_random_losses_are_counted_apart() {
+    let bottleneck = Some(Bottleneck { rate: 64_000, queue: 4000 });
+    let slow = Setup { bottleneck, loss: 0.05, ..with_policy("type: mt, max_wait: 20ms") };
+    let report = replay_times(poisson(400.0, 4000), &slow);
+    let queue = report.bottleneck.unwrap();
+    assert!(report.messages_lost > 0 && queue.messages_dropped > report.messages_lost, "{queue:?}");
+    assert_eq!(report.missing, report.packets_in_lost_frames + queue.packets_in_dropped_frames);
+    assert!((0.45..=0.501).contains(&queue.delay.max), "{queue:?}");
 }
 
 #[test]
