@@ -17,7 +17,7 @@ pub fn records(data: &[u8]) {
                 definition.put(&mut written);
                 assert_eq!(written.len(), definition.len());
             }
-            Record::Piece(piece) => piece.put(&mut written),
+            Record::Piece(piece) => piece.put(&mut written, &[]),
             Record::Report(report) => report.put(&mut written),
             _ => continue,
         }

@@ -8,6 +8,14 @@ use crate::packet::FlowKey;
 pub struct Candidates(u64);
 
 impl Candidates {
+    /// For a flow that has yet to be classified.
+    pub const NONE: Self = Self(0);
+
+    /// The position of the first class that can take a packet of the flow.
+    pub fn first(self) -> usize {
+        self.0.trailing_zeros() as usize
+    }
+
     /// The last of `classes` must match everything.
     pub fn of(classes: &[Class], flow: &FlowKey, dscp: u8) -> Self {
         let mut bits = 0;

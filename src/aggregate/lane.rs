@@ -11,11 +11,14 @@ use rand::Rng;
 
 use super::adaptive::Adaptive;
 use super::slots::Slots;
-use super::{Class, Entry, Fill, Policy, Queue, Slot, Trigger};
+use super::{Class, Entry, Fill, Front, Policy, Queue, Slot, Split, Trigger};
 use crate::time::{Time, nanos};
 
 /// A padded lane does not make up for slots that a stopped process missed longer ago than this.
 const LATEST_PADDING: Duration = Duration::from_secs(1);
+
+/// The frames of other lanes that a lane expects to wait for between two of its own.
+const FRAMES_PER_TURN: u32 = 8;
 
 /// What a lane needs to know of its link.
 #[derive(Clone, Copy, Debug)]
@@ -25,8 +28,8 @@ pub struct Conditions {
     pub room: usize,
     /// Since when the link has been up and the socket has not pushed back.
     pub open_since: Time,
-    /// How many nanoseconds the last frame kept the link busy.
-    pub transmission: u64,
+    /// How long the last frame kept the link busy.
+    pub transmission: Duration,
 }
 
 /// When a frame closes, and why.
@@ -81,6 +84,8 @@ pub struct Lane {
     slots: Slots,
     adaptive: Adaptive,
     flushed: Option<Time>,
+    /// By when the lane will have had another turn, unless a higher priority keeps the link.
+    next_turn: Time,
 }
 
 impl Lane {
@@ -98,13 +103,14 @@ impl Lane {
             slots: Slots::default(),
             adaptive: Adaptive::NEW,
             flushed: None,
+            next_turn: Time::ZERO,
         }
     }
 
     /// Applies new settings to the packets that wait.
     pub fn configure(&mut self, class: &Class, memory: usize) {
         let old = std::mem::replace(self, Self::new(class, memory));
-        self.queue = old.queue;
+        (self.queue, self.next_turn) = (old.queue, old.next_turn);
         if old.policy == self.policy {
             (self.slots, self.adaptive) = (old.slots, old.adaptive);
         }
@@ -120,24 +126,31 @@ impl Lane {
         matches!(self.policy, Policy::Slot(Slot { pad: true, .. }))
     }
 
-    pub fn has_room_for(&self, size: usize) -> bool {
-        self.queue.bytes().len() + size <= self.buffer
-            && self.queue.memory_with(size) <= self.memory
+    /// Whether `packets` records of `bytes` in all fit the `part`th part of the lane.
+    #[inline]
+    fn fits(&self, packets: usize, bytes: usize, part: usize) -> bool {
+        bytes <= self.buffer / part && Queue::memory_for(packets, bytes) <= self.memory / part
     }
 
-    /// Whether a record would fit if all others gave way.
+    pub fn has_room_for(&self, size: usize) -> bool {
+        self.fits(self.queue.entries().len() + 1, self.queue.record_bytes() + size, 1)
+    }
+
+    /// Whether a record would fit if all that [`Lane::drop_oldest`] can drop gave way.
     pub fn could_hold(&self, size: usize) -> bool {
-        size <= self.buffer && Queue::EMPTY.memory_with(size) <= self.memory
+        match self.begun() {
+            Some(begun) => self.fits(2, begun.size() + size, 1),
+            None => self.fits(1, size, 1),
+        }
     }
 
     /// Whether the lane is at most half full with a record of `size` more.
     #[inline]
     pub fn is_roomy(&self, size: usize) -> bool {
-        self.queue.bytes().len() + size <= self.buffer / 2
-            && self.queue.memory_with(size) <= self.memory / 2
+        self.fits(self.queue.entries().len() + 1, self.queue.record_bytes() + size, 2)
     }
 
-    /// `write` must append exactly the entry's size.
+    /// `write` must append exactly the entry's body.
     #[inline(always)]
     pub fn push(&mut self, entry: Entry, write: impl FnOnce(&mut Vec<u8>)) {
         if let Policy::Adaptive { delay_budget } = self.policy {
@@ -146,16 +159,46 @@ impl Lane {
         self.queue.push(entry, write);
     }
 
-    pub fn drop_oldest(&mut self) -> Option<Entry> {
-        let oldest = *self.queue.entries().first()?;
-        self.take(1, oldest.size as usize, None);
-        Some(oldest)
+    /// The packet of which some pieces have left. Dropping it would waste them.
+    fn begun(&self) -> Option<&Entry> {
+        self.queue.split.and(self.queue.entries().first())
     }
 
-    /// Removes `count` records of `bytes` in all, and notes how much of the next one has left.
-    pub fn take(&mut self, count: usize, bytes: usize, split: Option<(u64, usize)>) {
-        self.queue.pop(count, bytes);
+    /// Drops the oldest packet that has not begun to leave.
+    pub fn drop_oldest(&mut self) -> Option<Entry> {
+        self.drop_one(self.queue.split.is_some())
+    }
+
+    /// Drops a packet that has waited for longer than `max_age`.
+    pub fn drop_expired(&mut self, now: Time) -> Option<Entry> {
+        match (self.begun_expiry() < now, self.expiry() < now) {
+            (true, _) => self.drop_one(false),
+            (false, true) => self.drop_oldest(),
+            (false, false) => None,
+        }
+    }
+
+    fn drop_one(&mut self, keep_first: bool) -> Option<Entry> {
+        let dropped = self.queue.remove_one(keep_first);
+        self.on_front_changed();
+        dropped
+    }
+
+    /// Removes the packets that ended in a frame, and notes how much of the next one has left.
+    pub fn remove_sent(&mut self, sent: Front, split: Option<Split>) {
+        self.queue.remove(sent);
         self.queue.split = split;
+        self.on_front_changed();
+    }
+
+    /// Makes a packet that has begun to leave start again, since its first pieces are lost.
+    pub fn restart_split(&mut self) {
+        if self.queue.split.take().is_some() {
+            self.on_front_changed();
+        }
+    }
+
+    fn on_front_changed(&mut self) {
         self.scan = Scan { rule: self.scan.rule, ..Scan::default() };
         if self.queue.entries().is_empty() {
             self.flushed = None;
@@ -163,10 +206,16 @@ impl Lane {
         }
     }
 
-    /// The last moment at which the oldest packet may still leave.
+    /// The last moment at which every waiting packet may still leave.
     pub fn expiry(&self) -> Time {
-        let oldest = self.queue.entries().first().zip(self.max_age);
-        oldest.map_or(Time::NEVER, |(oldest, max_age)| oldest.arrival + max_age)
+        let Some(max_age) = self.max_age else { return Time::NEVER };
+        let oldest = self.queue.entries().get(usize::from(self.queue.split.is_some()));
+        oldest.map_or(Time::NEVER, |oldest| oldest.arrival + max_age).min(self.begun_expiry())
+    }
+
+    /// A packet that has begun to leave expires only if its next piece is held up for `max_age`.
+    fn begun_expiry(&self) -> Time {
+        self.begun().and(self.max_age).map_or(Time::NEVER, |max_age| self.next_turn + max_age)
     }
 
     /// Closes every frame that is still open.
@@ -174,9 +223,14 @@ impl Lane {
         self.flushed = (!self.queue.entries().is_empty()).then_some(now);
     }
 
-    /// The wait in nanoseconds and the record bytes that the lane last allowed a frame.
-    pub fn limits(&self) -> (u64, usize) {
-        (self.scan.rule.wait, self.scan.rule.bytes)
+    /// The wait that the lane last allowed a frame.
+    pub fn max_wait(&self) -> Option<Duration> {
+        (self.scan.rule.wait < u64::MAX).then(|| Duration::from_nanos(self.scan.rule.wait))
+    }
+
+    /// The record bytes that the lane last allowed a frame.
+    pub fn max_size(&self) -> usize {
+        self.scan.rule.bytes
     }
 
     fn rule(&self, link: &Conditions) -> Rule {
@@ -188,7 +242,7 @@ impl Lane {
         };
         let mut wait = self.policy.max_wait().map_or(u64::MAX, nanos);
         if let Policy::Adaptive { .. } = self.policy {
-            wait = self.adaptive.wait(wait, link.transmission);
+            wait = self.adaptive.wait(wait, nanos(link.transmission));
         }
         let bytes = size.map_or(link.room, |size| size.min(link.room));
         Rule { wait, bytes, packets: packets.map_or(usize::MAX, |packets| packets as usize) }
@@ -227,7 +281,7 @@ impl Lane {
         {
             let (first, deadline) = (scan.count == 0, scan.span.0.plus_nanos(scan.rule.wait));
             // The rest of a split packet has waited its turn already.
-            let overflows = scan.bytes + entry.size as usize > scan.rule.bytes || splitting;
+            let overflows = scan.bytes + entry.size() > scan.rule.bytes || splitting;
             let at = entry.arrival.max(scan.span.1);
             if !first && entry.arrival > deadline {
                 scan.closed = Some(Close { at: deadline, trigger: Trigger::Timer });
@@ -247,7 +301,7 @@ impl Lane {
     }
 
     fn next_slot(&mut self, slot: &Slot, link: &Conditions, rng: &mut impl Rng) -> Option<Close> {
-        let full = self.scan.rule.bytes + self.queue.sent();
+        let full = self.scan.rule.bytes + self.queue.split.map_or(0, |split| split.sent);
         for entry in &self.queue.entries()[self.scan.count..] {
             if self.scan.bytes >= full {
                 break;
@@ -276,8 +330,10 @@ impl Lane {
         Cut { least, horizon, most: rule.packets, bytes: rule.bytes, fill, pad: self.pads() }
     }
 
-    /// Notes that the frame of `close` keeps the link busy until `free_at`.
-    pub fn departed(&mut self, close: Close, free_at: Time) {
+    /// Notes that the frame of `close` keeps the link busy until `free_at`, where a full frame
+    /// takes `frame_time`.
+    pub fn departed(&mut self, now: Time, close: Close, free_at: Time, frame_time: Duration) {
+        self.next_turn = free_at.max(now) + FRAMES_PER_TURN * frame_time;
         self.slots.use_up_before(free_at);
         if close.trigger == Trigger::Slot {
             self.slots.use_up_before(close.at.plus_nanos(1));
@@ -292,7 +348,7 @@ impl Scan {
             if self.count == 0 { (Time::NEVER, Time::ZERO) } else { self.span };
         self.span = (earliest.min(entry.arrival), latest.max(entry.arrival));
         self.count += 1;
-        self.bytes += entry.size as usize;
+        self.bytes += entry.size();
     }
 }
 

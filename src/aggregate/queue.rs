@@ -1,25 +1,69 @@
-//! The records that wait in a lane, in their wire form and in one piece of memory, so that a frame
-//! is filled by a single copy.
+//! The packets that wait in a lane, in one piece of memory. Each is the body of a record and the
+//! name of its flow. It gets its flow's number only when it is packed into a frame.
 
+use crate::codec::FlowId;
 use crate::time::Time;
 
 /// One waiting packet.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
     pub arrival: Time,
-    /// The number of its flow.
-    pub flow: u32,
-    /// The length of its record.
-    pub size: u32,
+    pub flow: FlowId,
+    /// The low 8 bits are the length of its record's tag and length, and the rest that of its body.
+    lengths: u32,
+}
+
+impl Entry {
+    #[inline]
+    pub fn new(arrival: Time, flow: FlowId, head_len: usize, body_len: usize) -> Self {
+        Self { arrival, flow, lengths: (body_len << 8 | head_len) as u32 }
+    }
+
+    #[inline]
+    pub fn body_len(&self) -> usize {
+        (self.lengths >> 8) as usize
+    }
+
+    /// The length of its record, by which policies and buffers count.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.body_len() + (self.lengths & 0xff) as usize
+    }
+}
+
+/// How far a first packet that needs several frames has got.
+#[derive(Clone, Copy, Debug)]
+pub struct Split {
+    /// The frame with its first piece.
+    pub first_frame: u64,
+    /// The bytes of its record that have left.
+    pub sent: usize,
+}
+
+/// Some packets at the front of a queue.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Front {
+    pub count: usize,
+    body_bytes: usize,
+    record_bytes: usize,
+}
+
+impl Front {
+    #[inline]
+    pub fn add(&mut self, entry: &Entry) {
+        self.count += 1;
+        self.body_bytes += entry.body_len();
+        self.record_bytes += entry.size();
+    }
 }
 
 /// A first-in, first-out slice.
-struct Line<T> {
+struct Fifo<T> {
     items: Vec<T>,
     head: usize,
 }
 
-impl<T: Copy> Line<T> {
+impl<T: Copy> Fifo<T> {
     const EMPTY: Self = Self { items: Vec::new(), head: 0 };
 
     #[inline]
@@ -35,8 +79,8 @@ impl<T: Copy> Line<T> {
         &mut self.items
     }
 
-    /// Leaves between a third and all as much again free, which bounds both the memory and the
-    /// cost of moving items to the front.
+    /// Keeps spare capacity between a third of the length and the whole of it, which bounds both
+    /// the memory and the cost of moving items to the front.
     #[cold]
     fn make_room(&mut self, more: usize) {
         self.items.drain(..std::mem::take(&mut self.head));
@@ -44,6 +88,11 @@ impl<T: Copy> Line<T> {
         if self.items.capacity() < needed + needed / 3 {
             self.items.reserve_exact(needed + more);
         }
+    }
+
+    /// Moves the first `count` items back over the `by` items that follow them.
+    fn shift_front(&mut self, count: usize, by: usize) {
+        self.items.copy_within(self.head..self.head + count, self.head + by);
     }
 
     fn advance(&mut self, count: usize) {
@@ -56,47 +105,74 @@ impl<T: Copy> Line<T> {
 }
 
 pub struct Queue {
-    bytes: Line<u8>,
-    entries: Line<Entry>,
-    /// Of a first record that is being split: the frame with its first piece, and the bytes sent.
-    pub split: Option<(u64, usize)>,
+    bodies: Fifo<u8>,
+    entries: Fifo<Entry>,
+    record_bytes: usize,
+    pub(super) split: Option<Split>,
 }
 
 impl Queue {
-    pub const EMPTY: Self = Self { bytes: Line::EMPTY, entries: Line::EMPTY, split: None };
+    pub const EMPTY: Self =
+        Self { bodies: Fifo::EMPTY, entries: Fifo::EMPTY, record_bytes: 0, split: None };
 
     #[inline]
     pub fn entries(&self) -> &[Entry] {
         self.entries.waiting()
     }
 
-    /// The records of [`Queue::entries`], whole.
+    /// Each packet with its body, oldest first.
     #[inline]
-    pub fn bytes(&self) -> &[u8] {
-        self.bytes.waiting()
+    pub fn iter(&self) -> impl Iterator<Item = (&Entry, &[u8])> {
+        let mut rest = self.bodies.waiting();
+        self.entries().iter().map(move |entry| {
+            let body;
+            (body, rest) = rest.split_at(entry.body_len());
+            (entry, body)
+        })
     }
 
-    /// How much of the first record has left already.
-    pub fn sent(&self) -> usize {
-        self.split.map_or(0, |(_, sent)| sent)
-    }
-
-    /// The most memory that the queue would take with one more record of `size` bytes.
     #[inline]
-    pub(super) fn memory_with(&self, size: usize) -> usize {
-        2 * (self.bytes().len() + size + (self.entries().len() + 1) * size_of::<Entry>())
+    pub fn record_bytes(&self) -> usize {
+        self.record_bytes
     }
 
-    /// `write` must append exactly the entry's size.
+    pub fn split(&self) -> Option<Split> {
+        self.split
+    }
+
+    /// The most memory that a queue takes for `packets` records of `bytes` in all.
+    #[inline]
+    pub(super) fn memory_for(packets: usize, bytes: usize) -> usize {
+        2 * (bytes + packets * size_of::<Entry>())
+    }
+
+    /// `write` must append exactly the entry's body.
     #[inline(always)]
     pub(super) fn push(&mut self, entry: Entry, write: impl FnOnce(&mut Vec<u8>)) {
         self.entries.reserve(1).push(entry);
-        write(self.bytes.reserve(entry.size as usize));
+        self.record_bytes += entry.size();
+        write(self.bodies.reserve(entry.body_len()));
     }
 
-    /// Removes the first `count` records, which have `bytes` in all.
-    pub(super) fn pop(&mut self, count: usize, bytes: usize) {
-        self.entries.advance(count);
-        self.bytes.advance(bytes);
+    pub(super) fn remove(&mut self, front: Front) {
+        self.entries.advance(front.count);
+        self.bodies.advance(front.body_bytes);
+        self.record_bytes -= front.record_bytes;
+    }
+
+    /// Removes the first packet, or with `keep_first` the second.
+    pub(super) fn remove_one(&mut self, keep_first: bool) -> Option<Entry> {
+        let (first, removed) =
+            (*self.entries().first()?, *self.entries().get(keep_first as usize)?);
+        if keep_first {
+            self.entries.shift_front(1, 1);
+            self.bodies.shift_front(first.body_len(), removed.body_len());
+        } else {
+            self.split = None;
+        }
+        let mut front = Front::default();
+        front.add(&removed);
+        self.remove(front);
+        Some(removed)
     }
 }

@@ -5,12 +5,12 @@
 //! without a gap. So a frame depends only on frames that are known to have arrived, and losing one
 //! loses only its own packets.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 
 use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress, Status};
 
-use crate::link::Receipt;
+use super::{Coded, Encoder, Scratch};
+use crate::link::{Fate, Item};
 use crate::wire::{Compressed, MAX_MESSAGE};
 
 const HISTORY: u64 = 32 << 10;
@@ -97,51 +97,52 @@ fn sample(records: &[u8]) -> &[u8] {
 }
 
 #[derive(Default)]
-pub struct Encoder {
+pub struct DeflateEncoder {
     channel: u8,
     history: History,
     position: u64,
     dictionary: Range<u64>,
     /// The latest confirmed stretch, which replaces the dictionary once it is as long.
     confirmed: Range<u64>,
-    /// Samples that await a report: their frames, and their places in the history.
-    unconfirmed: VecDeque<(u64, Range<u64>)>,
+    /// How many samples await a report.
+    unconfirmed: usize,
     /// A frame could not be sampled for want of a report.
     stalled: bool,
     failures: u32,
     skip: u32,
 }
 
-impl Encoder {
+impl DeflateEncoder {
     pub fn new(channel: u8) -> Self {
         Self { channel, ..Self::default() }
     }
 
-    /// Replaces the `len` bytes of records in `room` by a shorter form, if there is one, and
-    /// returns their new length.
-    pub fn encode(
-        &mut self,
-        codec: &mut Deflater,
-        sequence: u64,
-        room: &mut [u8],
-        len: usize,
-    ) -> usize {
+    fn coded(&self, len: usize, item: Option<Item>) -> Coded {
+        let is_first_dictionary_due =
+            self.dictionary.is_empty() && self.unconfirmed >= FIRST_SAMPLES;
+        Coded { len, item, wants_report: self.stalled || is_first_dictionary_due }
+    }
+}
+
+impl Encoder for DeflateEncoder {
+    fn encode(&mut self, scratch: &mut Scratch, room: &mut [u8], len: usize) -> Coded {
         if self.skip > 0 {
             self.skip -= 1;
-            return len;
+            return self.coded(len, None);
         }
+        let deflater = &mut scratch.deflater;
         let place = self.position..self.position + sample(&room[..len]).len() as u64;
         let is_sample =
-            place.end <= self.dictionary.end + LEAD && self.unconfirmed.len() < MOST_UNCONFIRMED;
+            place.end <= self.dictionary.end + LEAD && self.unconfirmed < MOST_UNCONFIRMED;
         self.stalled |= !is_sample;
-        self.history.read(self.dictionary.clone(), &mut codec.dictionary);
-        let deflated = codec.deflate(&room[..len]);
+        self.history.read(self.dictionary.clone(), &mut deflater.dictionary);
+        let deflated = deflater.deflate(&room[..len]);
         let mut frame = Compressed {
             channel: self.channel,
             position: (self.position & Compressed::POSITION_MASK) as u32,
             is_sample,
             lag: Some((self.position - self.dictionary.end) as usize),
-            bytes: &codec.deflated[..deflated.unwrap_or(0)],
+            bytes: &deflater.deflated[..deflated.unwrap_or(0)],
         };
         if deflated.is_some() && frame.len() < len {
             self.failures = 0;
@@ -149,58 +150,54 @@ impl Encoder {
             self.failures += 1;
             self.skip = (1 << self.failures.saturating_sub(FREE_FAILURES).min(8)) - 1;
             // Small frames shrink only against a dictionary, so one has to start somewhere.
-            codec.dictionary.clear();
-            codec.dictionary.extend_from_slice(&room[..len]);
-            (frame.lag, frame.bytes) = (None, &codec.dictionary);
+            deflater.dictionary.clear();
+            deflater.dictionary.extend_from_slice(&room[..len]);
+            (frame.lag, frame.bytes) = (None, &deflater.dictionary);
             if !is_sample || frame.len() > room.len() {
-                return len;
+                return self.coded(len, None);
             }
         }
         if is_sample {
             self.history.write(place.start, sample(&room[..len]));
-            self.position = place.end;
-            self.unconfirmed.push_back((sequence, place));
+            (self.position, self.unconfirmed) = (place.end, self.unconfirmed + 1);
         }
         frame.put(&mut &mut *room);
-        frame.len()
+        self.coded(frame.len(), is_sample.then_some(Item::Sample { channel: self.channel, place }))
     }
 
-    /// Whether a report would improve the dictionary enough to pay for itself.
-    pub fn wants_report(&self) -> bool {
-        self.stalled || self.dictionary.is_empty() && self.unconfirmed.len() >= FIRST_SAMPLES
-    }
-
-    pub fn settle(&mut self, receipt: &Receipt) {
+    fn on_sample_settled(&mut self, place: Range<u64>, fate: Fate) {
+        self.unconfirmed -= 1;
+        if fate != Fate::Confirmed {
+            return;
+        }
+        let joins = self.confirmed.end == place.start;
+        let start = if joins { self.confirmed.start } else { place.start };
+        self.confirmed = start.max(place.end.saturating_sub(DICTIONARY))..place.end;
         let len = |range: &Range<u64>| range.end - range.start;
-        let judged = self.unconfirmed.partition_point(|(sequence, _)| *sequence <= receipt.asked);
-        let mut best = self.dictionary.clone();
-        for (_, place) in self.unconfirmed.drain(..judged).filter(|(n, _)| receipt.confirms(*n)) {
-            let joins = self.confirmed.end == place.start;
-            let start = if joins { self.confirmed.start } else { place.start };
-            self.confirmed = start.max(place.end.saturating_sub(DICTIONARY))..place.end;
-            // A stalled channel must move on, so any newer stretch beats its old dictionary.
-            if len(&self.confirmed) >= len(&best) || self.stalled && best == self.dictionary {
-                best = self.confirmed.clone();
+        // A stalled channel must move on, so any newer stretch beats its old dictionary.
+        if len(&self.confirmed) >= len(&self.dictionary) || self.stalled {
+            if self.dictionary.is_empty() {
+                self.skip = 0;
             }
+            (self.dictionary, self.stalled) = (self.confirmed.clone(), false);
         }
-        if self.stalled && best == self.dictionary && self.unconfirmed.is_empty() {
-            best = self.position..self.position;
-        }
-        if self.dictionary.is_empty() && !best.is_empty() {
-            self.skip = 0;
-        }
-        (self.dictionary, self.stalled) = (best, false);
     }
 
-    /// The peer has forgotten the history.
-    pub fn forgotten(&mut self) {
-        self.unconfirmed.clear();
+    fn on_report_end(&mut self) {
+        // Every sample past the dictionary was lost, so the channel starts again without one.
+        if std::mem::take(&mut self.stalled) && self.unconfirmed == 0 {
+            self.dictionary = self.position..self.position;
+        }
+    }
+
+    fn on_forgotten(&mut self) {
+        self.unconfirmed = 0;
         self.dictionary = self.position..self.position;
         self.confirmed = self.dictionary.clone();
     }
 }
 
-pub struct Decoder {
+pub struct DeflateDecoder {
     history: History,
     /// The part of the history that can have been written and is not yet overwritten.
     held: Range<u64>,
@@ -208,18 +205,18 @@ pub struct Decoder {
     newest: (u64, u64),
 }
 
-impl Default for Decoder {
+impl Default for DeflateDecoder {
     fn default() -> Self {
         // Starting far from zero leaves room for a frame older than the first one seen.
         Self { history: History::default(), held: 0..0, newest: (0, 1 << 32) }
     }
 }
 
-impl Decoder {
+impl DeflateDecoder {
     /// Writes the records of frame `sequence` to `out`, which bounds them.
     pub fn decode(
         &mut self,
-        codec: &mut Deflater,
+        deflater: &mut Deflater,
         sequence: u64,
         frame: &Compressed,
         out: &mut [u8],
@@ -240,8 +237,8 @@ impl Decoder {
                 let end = position - lag as u64;
                 let start = (end - DICTIONARY).max(self.held.start);
                 let dictionary = if end <= self.held.end { start..end } else { end..end };
-                self.history.read(dictionary, &mut codec.dictionary);
-                codec.inflate(frame.bytes, out)?
+                self.history.read(dictionary, &mut deflater.dictionary);
+                deflater.inflate(frame.bytes, out)?
             }
         };
         self.newest = self.newest.max((sequence, position));

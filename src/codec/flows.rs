@@ -1,217 +1,201 @@
 //! The numbers that stand for flows on a link.
 //!
 //! The sender puts a flow's definition into every frame that uses the flow, until a report
-//! confirms one of those frames. So no frame depends on another that may have been lost. A number
-//! is reused only when none of its packets wait, and each definition says from which frame on it
-//! holds, so a late frame is never read with a newer meaning.
+//! confirms one of those frames. So no frame depends on another that may have been lost. Each
+//! definition says from which frame on it holds, so a number can pass to another flow between any
+//! two frames, and a late frame is still never read with the newer meaning.
 
-use std::collections::VecDeque;
-use std::hash::BuildHasher;
-
-use foldhash::fast::FixedState;
-use hashbrown::HashTable;
-
-use crate::link::Receipt;
 use crate::packet::FlowKey;
-use crate::wire::{Definition, Shape, number};
+use crate::wire::{Definition, Shape, number, tag};
 
-/// Definitions awaiting a report. One that falls out is simply sent again.
-const UNCONFIRMED: usize = 4096;
+/// The sender's own name for a flow, which never crosses the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FlowId(pub u32);
 
-/// A flow towards the peer. `T` is whatever the engine keeps with it.
-pub struct Flow<T> {
-    pub key: FlowKey,
-    /// `None` for packets that travel whole.
-    pub shape: Option<Shape>,
-    /// The same, for comparing in one step.
-    bits: u64,
-    pub state: T,
-    /// Its packets in lanes.
-    waiting: u32,
-    /// Used since the eviction hand last came by.
-    recent: bool,
-    pub known_to_peer: bool,
-    /// The first and the latest frame that defined it, or 0.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Numbering {
+    #[default]
+    None,
+    /// Its packets travel whole, and need no number.
+    Whole,
+    /// The peer may not know the number.
+    Unconfirmed,
+    Confirmed,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Binding {
+    numbering: Numbering,
+    /// What its records start with.
+    tag: u32,
+    /// It was used since the search for a number to take last came by.
+    is_recent: bool,
+    /// The first frame that defined it, or 0, and the latest frame that used it.
     born: u64,
-    defined_in: u64,
+    used_in: u64,
 }
 
-#[inline]
-fn bits(shape: Option<Shape>) -> u64 {
-    shape.map_or(0, |shape| shape.bits())
+/// How a frame refers to a flow.
+#[derive(Clone, Copy)]
+pub struct Reference {
+    pub tag: usize,
+    /// The frame must first have the flow's [`FlowNumbers::definition`].
+    pub needs_definition: bool,
 }
 
-pub struct OutgoingFlows<T> {
-    flows: Vec<Flow<T>>,
-    /// Hashed by key alone, so that all shapes of a 5-tuple are found together.
-    numbers: HashTable<u32>,
-    hasher: FixedState,
+pub struct FlowNumbers {
+    /// By [`FlowId`].
+    bindings: Vec<Binding>,
+    /// By number. Those in `free` have no owner any more.
+    owners: Vec<FlowId>,
+    free: Vec<u32>,
     limit: usize,
-    hand: usize,
-    /// How many flows have packets waiting.
-    busy: usize,
-    unconfirmed: VecDeque<(u64, u32)>,
-    /// Bytes spent on repeating definitions since the last receipt.
-    pub repeated: usize,
+    /// Where the search for a number to take goes on.
+    cursor: usize,
+    /// The bytes spent on repeating definitions since the last report.
+    repeated_bytes: usize,
 }
 
-impl<T> OutgoingFlows<T> {
-    pub fn new(limit: u32, seed: u64) -> Self {
-        Self {
-            flows: Vec::new(),
-            numbers: HashTable::new(),
-            hasher: FixedState::with_seed(seed),
-            limit: limit as usize,
-            hand: 0,
-            busy: 0,
-            unconfirmed: VecDeque::new(),
-            repeated: 0,
+impl FlowNumbers {
+    pub fn new(limit: u32) -> Self {
+        let (bindings, owners, free) = Default::default();
+        Self { bindings, owners, free, limit: limit as usize, cursor: 0, repeated_bytes: 0 }
+    }
+
+    pub fn repeated_bytes(&self) -> usize {
+        self.repeated_bytes
+    }
+
+    /// Makes `flow` the name of a new flow, and returns the length that its tag is likely to have.
+    pub fn open(&mut self, flow: FlowId, travels_whole: bool) -> usize {
+        let at = flow.0 as usize;
+        self.bindings.resize(self.bindings.len().max(at + 1), Binding::default());
+        let old = std::mem::take(&mut self.bindings[at]);
+        self.free.extend(old.number());
+        if travels_whole {
+            self.bindings[at] = Binding {
+                numbering: Numbering::Whole,
+                tag: tag::WHOLE as u32,
+                ..Binding::default()
+            };
+        } else if let Some(number) = self.unused_number() {
+            self.bind(flow, number);
+        } else {
+            return number::len(tag::FIRST_FLOW + self.limit - 1);
         }
+        number::len(self.bindings[at].tag as usize)
     }
 
-    pub fn count(&self) -> usize {
-        self.numbers.len()
-    }
-
-    #[inline(always)]
-    pub fn find(&self, key: &FlowKey, shape: Option<Shape>) -> Option<u32> {
-        let bits = bits(shape);
-        let fits = |flow: &Flow<T>| flow.bits == bits && flow.key == *key;
-        self.numbers.find(self.hasher.hash_one(key), |&n| fits(&self.flows[n as usize])).copied()
-    }
-
-    /// The numbers of every shape of a 5-tuple.
-    pub fn variants(&self, key: &FlowKey) -> impl Iterator<Item = u32> {
-        let candidates = self.numbers.iter_hash(self.hasher.hash_one(key)).copied();
-        candidates.filter(move |&n| self.flows[n as usize].key == *key)
-    }
-
+    /// How frame `sequence` refers to a flow. `None` if the frame has used up every number.
     #[inline]
-    pub fn get(&self, number: u32) -> &Flow<T> {
-        &self.flows[number as usize]
+    pub fn reference(&mut self, flow: FlowId, sequence: u64) -> Option<Reference> {
+        if self.bindings[flow.0 as usize].numbering == Numbering::None {
+            self.renumber(flow, sequence)?;
+        }
+        let binding = &mut self.bindings[flow.0 as usize];
+        let is_first_use = std::mem::replace(&mut binding.used_in, sequence) != sequence;
+        binding.is_recent = true;
+        let needs_definition = binding.numbering == Numbering::Unconfirmed && is_first_use;
+        Some(Reference { tag: binding.tag as usize, needs_definition })
     }
 
-    pub fn state_mut(&mut self, number: u32) -> &mut T {
-        &mut self.flows[number as usize].state
+    /// Whether the flow has had its present tag ever since frame `sequence`.
+    pub fn is_unchanged_since(&self, flow: FlowId, sequence: u64) -> bool {
+        let binding = &self.bindings[flow.0 as usize];
+        binding.numbering == Numbering::Whole || (1..=sequence).contains(&binding.born)
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flow<T>> {
-        self.flows.iter_mut()
-    }
-
-    /// Numbers a new flow, and says whether an idle one had to give way. Fails if none is idle.
-    pub fn open(
-        &mut self,
+    /// The definition for frame `sequence` of a flow that has a number.
+    pub fn definition(
+        &self,
+        flow: FlowId,
         key: FlowKey,
-        shape: Option<Shape>,
-        state: impl FnOnce(u32) -> T,
-    ) -> Option<(u32, bool)> {
-        let full = self.flows.len() >= self.limit;
-        let number = if full { self.evict()? } else { self.flows.len() };
-        let (known_to_peer, state) = (shape.is_none(), state(number as u32));
-        let flow = Flow {
-            key,
-            shape,
-            bits: bits(shape),
-            state,
-            waiting: 0,
-            recent: false,
-            known_to_peer,
-            born: 0,
-            defined_in: 0,
-        };
-        match self.flows.get_mut(number) {
-            Some(place) => *place = flow,
-            None => self.flows.push(flow),
-        }
-        let rehash = |&n: &u32| self.hasher.hash_one(self.flows[n as usize].key);
-        self.numbers.insert_unique(self.hasher.hash_one(key), number as u32, rehash);
-        Some((number as u32, full))
+        shape: Shape,
+        sequence: u64,
+    ) -> Definition {
+        let Binding { tag, born, .. } = self.bindings[flow.0 as usize];
+        let age = if born == 0 { 0 } else { (sequence - born).min(number::MAX as u64) };
+        Definition { number: tag - tag::FIRST_FLOW as u32, age: age as u32, key, shape }
     }
 
-    /// The clock algorithm: a flow used since the hand last passed gets another round.
-    fn evict(&mut self) -> Option<usize> {
-        let steps = if self.busy < self.flows.len() { 2 * self.limit } else { 0 };
-        let number = (0..steps).find_map(|_| {
-            let number = self.hand % self.limit;
-            self.hand = number + 1;
-            let flow = &mut self.flows[number];
-            (!std::mem::take(&mut flow.recent) && flow.waiting == 0).then_some(number)
-        })?;
-        let hash = self.hasher.hash_one(self.flows[number].key);
-        if let Ok(entry) = self.numbers.find_entry(hash, |&n| n as usize == number) {
-            entry.remove();
+    /// Notes that frame `sequence` holds the definition.
+    pub fn on_defined(&mut self, definition: &Definition, sequence: u64) {
+        let binding = &mut self.bindings[self.owners[definition.number as usize].0 as usize];
+        match binding.born {
+            0 => binding.born = sequence,
+            _ => self.repeated_bytes += definition.len(),
         }
-        Some(number)
+    }
+
+    /// A report has confirmed frame `sequence`, which defined `number`.
+    pub fn on_confirmed(&mut self, number: u32, sequence: u64) {
+        let Some(&flow) = self.owners.get(number as usize) else { return };
+        if self.bindings[flow.0 as usize].number() == Some(number)
+            && self.is_unchanged_since(flow, sequence)
+        {
+            self.bindings[flow.0 as usize].numbering = Numbering::Confirmed;
+        }
+    }
+
+    pub fn on_report_end(&mut self) {
+        self.repeated_bytes = 0;
+    }
+
+    /// The peer has forgotten every definition.
+    pub fn on_forgotten(&mut self) {
+        let known = self.bindings.iter_mut().filter(|it| it.numbering == Numbering::Confirmed);
+        known.for_each(|binding| binding.numbering = Numbering::Unconfirmed);
     }
 
     /// Keeps to numbers below `limit` from now on.
     pub fn restrict(&mut self, limit: u32) {
         self.limit = limit as usize;
-        if self.flows.len() > self.limit {
-            self.numbers.retain(|&mut number| number < limit);
+        if self.owners.len() > self.limit {
+            self.owners.truncate(self.limit);
+            self.free.retain(|&number| number < limit);
+            let beyond = self.bindings.iter_mut().filter(|it| it.number() >= Some(limit));
+            beyond.for_each(|binding| *binding = Binding::default());
         }
     }
 
-    pub fn touch(&mut self, number: u32) {
-        self.flows[number as usize].recent = true;
+    #[cold]
+    fn renumber(&mut self, flow: FlowId, sequence: u64) -> Option<()> {
+        let number = self.unused_number().or_else(|| self.take_number(sequence))?;
+        self.bind(flow, number);
+        Some(())
     }
 
-    /// Notes that a packet of the flow has entered a lane.
-    #[inline]
-    pub fn hold(&mut self, number: u32) {
-        let flow = &mut self.flows[number as usize];
-        self.busy += usize::from(flow.waiting == 0);
-        (flow.waiting, flow.recent) = (flow.waiting + 1, true);
+    fn unused_number(&mut self) -> Option<u32> {
+        self.free.pop().or((self.owners.len() < self.limit).then_some(self.owners.len() as u32))
     }
 
-    #[inline]
-    pub fn release(&mut self, number: u32) -> &T {
-        let flow = &mut self.flows[number as usize];
-        flow.waiting -= 1;
-        self.busy -= usize::from(flow.waiting == 0);
-        &flow.state
+    /// Takes a number from a flow that frame `sequence` has not used, by the clock algorithm.
+    fn take_number(&mut self, sequence: u64) -> Option<u32> {
+        (0..2 * self.limit).find_map(|_| {
+            let number = self.cursor % self.limit;
+            self.cursor = number + 1;
+            let binding = &mut self.bindings[self.owners[number].0 as usize];
+            let is_idle = !std::mem::take(&mut binding.is_recent) && binding.used_in != sequence;
+            is_idle.then(|| {
+                *binding = Binding::default();
+                number as u32
+            })
+        })
     }
 
-    /// The definition that frame `sequence` needs before it may use the flow.
-    #[inline]
-    pub fn definition(&self, number: u32, sequence: u64) -> Option<Definition> {
-        let flow = self.get(number);
-        if flow.known_to_peer || flow.defined_in == sequence {
-            return None;
+    fn bind(&mut self, flow: FlowId, number: u32) {
+        match self.owners.get_mut(number as usize) {
+            Some(owner) => *owner = flow,
+            None => self.owners.push(flow),
         }
-        let age = if flow.born == 0 { 0 } else { (sequence - flow.born).min(number::MAX as u64) };
-        Some(Definition { number, age: age as u32, key: flow.key, shape: flow.shape? })
+        let (numbering, tag) = (Numbering::Unconfirmed, tag::FIRST_FLOW as u32 + number);
+        self.bindings[flow.0 as usize] = Binding { numbering, tag, ..Binding::default() };
     }
+}
 
-    /// Notes that frame `sequence` holds the definition.
-    pub fn defined(&mut self, definition: &Definition, sequence: u64) {
-        let flow = &mut self.flows[definition.number as usize];
-        match flow.born {
-            0 => flow.born = sequence,
-            _ => self.repeated += definition.len(),
-        }
-        flow.defined_in = sequence;
-        if self.unconfirmed.len() == UNCONFIRMED {
-            self.unconfirmed.pop_front();
-        }
-        self.unconfirmed.push_back((sequence, definition.number));
-    }
-
-    pub fn settle(&mut self, receipt: &Receipt) {
-        self.repeated = 0;
-        let judged = self.unconfirmed.partition_point(|&(sequence, _)| sequence <= receipt.asked);
-        for (sequence, number) in self.unconfirmed.drain(..judged) {
-            let flow = &mut self.flows[number as usize];
-            let same_flow = (1..=sequence).contains(&flow.born);
-            flow.known_to_peer |= same_flow && receipt.confirms(sequence);
-        }
-    }
-
-    /// The peer has forgotten every definition.
-    pub fn forgotten(&mut self) {
-        self.unconfirmed.clear();
-        self.flows.iter_mut().for_each(|flow| flow.known_to_peer = flow.shape.is_none());
+impl Binding {
+    fn number(&self) -> Option<u32> {
+        self.tag.checked_sub(tag::FIRST_FLOW as u32)
     }
 }
 

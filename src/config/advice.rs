@@ -151,7 +151,7 @@ impl Review<'_> {
 
     fn beyond_rate(&self, Written { class, map }: &Written) -> Option<Problem> {
         self.peers.iter().find_map(|peer| {
-            let (rate, mtu) = (peer.settings.rate?, largest_mtu(peer));
+            let (rate, mtu) = (peer.settings.rate.fixed()?, largest_mtu(peer));
             let time_for =
                 |bytes: usize| Duration::from_micros((bytes as u64 * 8_000_000).div_ceil(rate));
             let (key, given, needed) = match class.policy {

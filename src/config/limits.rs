@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::node::Node;
-use super::units::{DAY, duration, integer, size};
+use super::units::{duration, integer, size};
 use super::{Problem, SocketLimits};
 use crate::engine::Limits;
+use crate::link::LONGEST_LIFETIME;
 
 pub const KEYS: [&str; 11] = [
     "flows",
@@ -35,7 +36,11 @@ pub fn read(node: Option<&Node>) -> Result<(Limits, SocketLimits), Problem> {
     map.set("handshakes_per_source", &mut engine.handshakes_per_source, &many)?;
     map.set("dictionaries", &mut engine.dictionaries, integer(0..=64))?;
     map.set("repair_frames", &mut engine.repair_frames, integer(0..=4096))?;
-    map.set("rekey_after", &mut engine.rekey_after, duration(Duration::from_secs(1)..=DAY * 7))?;
+    map.set(
+        "rekey_after",
+        &mut engine.rekey_after,
+        duration(Duration::from_secs(1)..=LONGEST_LIFETIME),
+    )?;
     map.set("sockets", &mut kernel.sockets, &many)?;
     map.set("send_buffer", &mut kernel.send_buffer, size(4 << 10..=512 << 20))?;
     map.set("receive_buffer", &mut kernel.receive_buffer, size(4 << 10..=512 << 20))?;

@@ -29,7 +29,7 @@ use std::path::Path;
 pub use class::parse_repair;
 pub use embed::ConfigError;
 pub use key::{random_key, read_key};
-pub use peer::mtu as parse_mtu;
+pub use peer::{mtu as parse_mtu, rate as parse_rate};
 pub use policy::{check_slot_size, frame_capacity, parse_policy, policy_yaml};
 pub use problem::{Place, Placed, Problem};
 pub use starter::Starter;

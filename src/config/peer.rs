@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::node::{Map, Node, duplicate, name, one_of};
 use super::units::{self, Parsed};
 use super::{Endpoint, Placed, Problem, address};
-use crate::engine::{Deliver, Mtu, PeerSettings};
+use crate::engine::{Deliver, Mtu, PeerSettings, Rate};
 use crate::link::{PrivateKey, PublicKey};
 
 pub const KEYS: [&str; 9] =
@@ -72,7 +72,7 @@ fn read(node: &Node) -> Result<Peer<'_>, Problem> {
         one_of(text, &[("socket", Deliver::Socket), ("transparent", Deliver::Transparent)])
     })?;
     map.set("mtu", &mut settings.mtu, mtu)?;
-    settings.rate = map.get("rate", units::rate)?;
+    map.set("rate", &mut settings.rate, rate)?;
     settings.keepalive =
         map.get("keepalive", units::duration(Duration::from_millis(100)..=units::DAY))?;
     Ok(Peer { settings, endpoints, map })
@@ -83,6 +83,18 @@ fn public_key(text: &str) -> Parsed<PublicKey> {
         "write the 44 characters, ending in `=`, that `sheaf pubkey < KEY_FILE` prints on the peer"
             .to_owned()
     })
+}
+
+/// Bits a second, `auto` or `off`.
+pub fn rate(text: &str) -> Parsed<Rate> {
+    match text.to_ascii_lowercase().as_str() {
+        "auto" => Ok(Rate::Auto),
+        // A program that rewrites YAML 1.1 turns `off` into `false`.
+        "off" | "false" => Ok(Rate::Off),
+        _ => units::rate(text)
+            .map(Rate::Fixed)
+            .map_err(|advice| advice + "; or write `auto` or `off`"),
+    }
 }
 
 /// A number of bytes, or `auto`.

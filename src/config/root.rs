@@ -56,6 +56,7 @@ pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
     let settings = Settings {
         classes: class::complete(classes),
         limits: engine_limits,
+        offer_extensions: true,
         offer_aes: may_use_aes.unwrap_or(true) && has_aes_instructions(),
         has_udp_port: ports.iter().any(|port| matches!(port.kind, PortKind::Udp { .. })),
         ..Settings::new(key, peers)

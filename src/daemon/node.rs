@@ -58,7 +58,9 @@ impl Node {
         node.names.follow(&node.config);
         for (index, uplink) in uplinks.into_iter().enumerate() {
             let (limits, monitor) = (node.config.limits, node.monitor.clone());
-            let kit = Kit { settings: node.settings(index), uplink, limits, monitor };
+            let may_change_port = node.config.listen.is_none();
+            let kit =
+                Kit { settings: node.settings(index), uplink, may_change_port, limits, monitor };
             node.workers.push(Handle::spawn(kit, ended_sender.clone())?);
         }
         node.hand_out(false);

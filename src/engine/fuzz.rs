@@ -49,7 +49,7 @@ impl Victim {
         settings.has_udp_port = on(3);
         let mut engine = Engine::new(settings, [0; 32]);
         let news = engine.peers[0].link.mirror(&mut engine.shared.local, path());
-        engine.peers[0].established(Time::ZERO, &mut engine.shared, news);
+        engine.peers[0].on_established(Time::ZERO, &mut engine.shared, news);
         Self { engine, now: Time::ZERO, delivered: 0 }
     }
 

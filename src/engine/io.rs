@@ -1,6 +1,6 @@
 //! What goes into an engine and what comes out.
 
-use crate::link::Path;
+use crate::link::{Path, Sealed, SourcePort};
 use crate::packet::FlowKey;
 
 /// A peer of one engine. It survives a reload, and is never given to another peer.
@@ -82,4 +82,11 @@ pub struct Transmit {
     pub dscp: u8,
     /// How many packets end in this frame; 0 for control traffic and parity.
     pub packets: u32,
+    pub(crate) source: SourcePort,
+}
+
+impl From<Sealed> for Transmit {
+    fn from(Sealed { len, path, source }: Sealed) -> Self {
+        Self { len, path, dscp: 0, packets: 0, source }
+    }
 }

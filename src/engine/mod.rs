@@ -1,20 +1,24 @@
-//! The core's one face.
+//! The core's one interface: packets and messages go in, messages and packets come out.
 //!
 //! ```text
-//! send_datagram ─┐ route, number the   ┌ lane ┐ schedule, pack, compress,
-//! send_packet ───┴ flow, classify ────►├ lane ┼ protect, seal ──────────────────► transmit
-//!                                      └ lane ┘
-//! receive ─► open ─► repair ─► decompress ─► rejoin ─► check `allow` ─► restore ─► Delivery
+//! send_datagram ─┐                  ┌─► Sender ───► transmit
+//! send_packet ───┴─► from_port ─► Peer    Link
+//! receive ─────────► from_uplink ─► └─► Receiver ─► Delivery
 //! ```
+//!
+//! The engine finds the peer for whatever arrives, and serves in turn the peers that have
+//! something to send. `sender/` and `receiver/` each open with a list of their stages.
 
+mod from_port;
+mod from_uplink;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod io;
 mod peer;
-mod receive;
+mod receiver;
 mod reload;
 mod routes;
-mod send;
+mod sender;
 mod settings;
 mod shared;
 pub mod stats;
@@ -30,12 +34,13 @@ pub use io::{Checksum, Content, Datagram, Delivery, Inlet, PeerId, Transmit};
 pub use settings::{Allow, Deliver, Limits, PeerSettings, Settings, Shard};
 
 use crate::aggregate::Class;
-use crate::link::{Gate, PublicKey};
-pub use crate::link::{Mtu, Path};
+use crate::link::{Duplicate, Gate, PublicKey, SourcePort};
+pub use crate::link::{Mtu, Path, Rate};
 use crate::time::Time;
+use from_uplink::Replies;
 use peer::Peer;
-use receive::Replies;
 use routes::Routes;
+use sender::Poll;
 use shared::Shared;
 use stats::{ClassView, DropReason, NodeStats, Sample, Stats};
 use timers::Timers;
@@ -119,11 +124,11 @@ impl Engine {
         }
         while let Some(at) = self.awake.pop_front() {
             match self.peers[at].transmit(now, &mut self.shared, buffer) {
-                Ok(transmit) => {
+                Poll::Send(transmit) => {
                     self.awake.push_back(at);
                     return Some(transmit);
                 }
-                Err(deadline) => {
+                Poll::WaitUntil(deadline) => {
                     self.peers[at].awake = false;
                     self.timers.set(at, deadline);
                 }
@@ -167,7 +172,7 @@ impl Engine {
 
     /// Stands in for [`Engine::transmit`] while the socket pushes back: it updates the gauges.
     pub(crate) fn uplink_blocked(&self) {
-        self.awake.iter().for_each(|&at| self.peers[at].show_lanes());
+        self.awake.iter().for_each(|&at| self.peers[at].sender.show_lanes());
     }
 
     /// The socket takes messages again. Frames that it held up take what has arrived meanwhile.
@@ -189,6 +194,16 @@ impl Engine {
             }
             self.wake(at);
         }
+    }
+
+    /// Whether a message may still arrive on a port that [`Engine::transmit`] has named.
+    pub(crate) fn uses(&self, source: SourcePort) -> bool {
+        self.peers.iter().any(|peer| peer.link.uses(source))
+    }
+
+    /// The latest peer whose key two nodes were found to use, once.
+    pub(crate) fn take_duplicate(&mut self) -> Option<(PeerId, Duplicate)> {
+        self.shared.duplicate.take()
     }
 
     /// The shortest wait of any class that can take a packet for `to`, or for anywhere.

@@ -24,7 +24,7 @@ impl Engine {
 
         let mut old: HashMap<_, _> =
             self.peers.drain(..).map(|peer| (peer.settings.public_key, peer)).collect();
-        let takes_all = matches!(&peers[..], [only] if only.routes.is_empty());
+        let takes_all = shared.lone_peer_takes_all;
         let everywhere = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
         self.routes = Routes::default();
         self.positions.fill(None);

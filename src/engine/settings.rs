@@ -7,7 +7,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::aggregate::Class;
-use crate::link::{Mtu, PrivateKey, PublicKey};
+use crate::link::{Mtu, PrivateKey, PublicKey, Rate};
 use crate::packet::FlowKey;
 
 /// A node's key, peers, classes and limits. [`Settings::from_yaml`] makes them.
@@ -22,6 +22,8 @@ pub struct Settings {
     /// Whether to offer AES-GCM, which a link uses if both ends do. ChaCha20-Poly1305 is faster
     /// on a processor without AES instructions.
     pub(crate) offer_aes: bool,
+    /// Whether to offer the features that the first release lacks. Only tests turn this off.
+    pub(crate) offer_extensions: bool,
     /// Whether the node has a `udp` port, whose replies must be reassembled if fragmented.
     pub(crate) has_udp_port: bool,
     pub(crate) shard: Shard,
@@ -36,6 +38,7 @@ impl Settings {
             classes: vec![Class::default()],
             limits: Limits::default(),
             offer_aes: false,
+            offer_extensions: true,
             has_udp_port: false,
             shard: Shard::ONLY,
         }
@@ -55,8 +58,7 @@ pub struct PeerSettings {
     pub allow: Vec<Allow>,
     pub deliver: Deliver,
     pub mtu: Mtu,
-    /// The uplink's rate in bits a second, outer IP headers included.
-    pub rate: Option<u64>,
+    pub rate: Rate,
     pub keepalive: Option<Duration>,
 }
 
@@ -71,7 +73,7 @@ impl PeerSettings {
             allow: Vec::new(),
             deliver: Deliver::Socket,
             mtu: Mtu::Auto,
-            rate: None,
+            rate: Rate::Auto,
             keepalive: None,
         }
     }
@@ -105,7 +107,7 @@ pub enum Deliver {
 /// Bounds on what peers and strangers can make an engine hold or do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
-    /// Flows to each peer, and from each peer. From 1 to 1,000,000.
+    /// Flows of each class to each peer, and flow numbers on each link. From 1 to 1,000,000.
     pub flows: u32,
     /// Bytes of memory for waiting packets, split equally among all lanes of all peers.
     pub memory: usize,

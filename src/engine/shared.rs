@@ -3,17 +3,20 @@
 use std::sync::Arc;
 
 use super::stats::{ClassStats, DropReason, NodeStats, Sample};
-use super::{Limits, Settings};
+use super::{Limits, PeerId, Settings};
 use crate::aggregate::Class;
-use crate::codec::Deflater;
-use crate::link::{Local, Offer};
+use crate::codec::Scratch;
+use crate::link::{Duplicate, Local, Offer};
 use crate::repair::ParityEncoder;
-use crate::time::{Time, nanos};
+use crate::time::Time;
+use crate::wire::Features;
 
 pub struct Shared {
     pub local: Local,
     pub limits: Limits,
     pub has_udp_port: bool,
+    /// The node has one peer, without `routes`, which therefore gets every packet.
+    pub lone_peer_takes_all: bool,
     pub classes: Vec<Class>,
     pub class_stats: Vec<Arc<ClassStats>>,
     pub node: Arc<NodeStats>,
@@ -23,11 +26,14 @@ pub struct Shared {
     pub resumed: Time,
     /// The packets in all lanes.
     pub queued: u64,
+    /// A lane has become half full.
     pub crowded: bool,
-    pub codec: Deflater,
-    pub coder: ParityEncoder,
+    /// The latest peer whose key two nodes were found to use.
+    pub duplicate: Option<(PeerId, Duplicate)>,
+    pub codec: Scratch,
+    pub parity_encoder: ParityEncoder,
     /// Room for a decompressed frame, for a rebuilt packet and for a fragment of that.
-    pub inflated: Vec<u8>,
+    pub decoded: Vec<u8>,
     pub packet: Vec<u8>,
     pub fragment: Vec<u8>,
     /// The IP identification of the last packet made of a datagram.
@@ -36,11 +42,12 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(settings: &Settings, seed: [u8; 32]) -> Self {
-        let rekey_after = nanos(settings.limits.rekey_after);
+        let rekey_after = settings.limits.rekey_after;
         Self {
             local: Local::new(settings.key.clone(), offer(settings), rekey_after, seed),
             limits: settings.limits,
             has_udp_port: settings.has_udp_port,
+            lone_peer_takes_all: false,
             classes: Vec::new(),
             class_stats: Vec::new(),
             node: Arc::default(),
@@ -49,9 +56,10 @@ impl Shared {
             resumed: Time::ZERO,
             queued: 0,
             crowded: false,
-            codec: Deflater::default(),
-            coder: ParityEncoder::default(),
-            inflated: Vec::new(),
+            duplicate: None,
+            codec: Scratch::default(),
+            parity_encoder: ParityEncoder::default(),
+            decoded: Vec::new(),
             packet: Vec::new(),
             fragment: Vec::new(),
             packet_id: 0,
@@ -63,8 +71,9 @@ impl Shared {
         let flows = self.limits.flows;
         self.limits = Limits { flows, ..settings.limits };
         self.local.offer = Offer { flows, ..offer(settings) };
-        self.local.rekey_after = nanos(settings.limits.rekey_after);
+        self.local.rekey_after = settings.limits.rekey_after;
         self.has_udp_port = settings.has_udp_port;
+        self.lone_peer_takes_all = matches!(&settings.peers[..], [only] if only.routes.is_empty());
     }
 
     pub fn drop_packets(&self, reason: DropReason, count: u64) {
@@ -84,5 +93,7 @@ impl Shared {
 
 fn offer(settings: &Settings) -> Offer {
     let Limits { flows, dictionaries, repair_frames, .. } = settings.limits;
-    Offer { aes: settings.offer_aes, flows, dictionaries, repair_frames }
+    let (aes, extended) = (settings.offer_aes, settings.offer_extensions);
+    let features = Features { aes, arrival_times: extended, frees_groups: extended };
+    Offer { features, flows, dictionaries, repair_frames }
 }

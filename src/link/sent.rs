@@ -1,187 +1,215 @@
-//! The sender's side of the books: when to ask for a report, and what a report means.
+//! The one record of the frames that were sent, and of what each held.
 //!
-//! Reports are the only acknowledgements, and are paid for by data: a frame asks for one when the
-//! bytes since the last are 60 times a report's. So a busy link hears four times a second, a slow
-//! one seldom, and an idle one never.
+//! Reports are the only acknowledgements. A report settles every frame up to the one that asked
+//! for it: the frame is *confirmed* or it never will be. Flow numbers, codecs and the MTU search
+//! learn that as an [`Event`], and the path reads the frames' times and sizes as [`Outcome`]s.
 
 use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
 
-use super::{MILLISECOND, SECOND};
 use crate::time::Time;
 use crate::wire::{Hello, Report, widen};
 
-const BYTES_PER_REPORT_BYTE: usize = 60;
-const LEAST_ASK_GAP: u64 = 250 * MILLISECOND;
-/// A frame asks after this long however little was sent, so that no outage goes unseen for days.
-const LONGEST_ASK_GAP: u64 = 600 * SECOND;
-const LEAST_TIMEOUT: u64 = 250 * MILLISECOND;
-const FIRST_TIMEOUT: u64 = SECOND;
-/// A link is given up after this long, four timeouts and this many pings, whichever is last.
-const LEAST_SILENCE: u64 = 2 * SECOND;
-const LEAST_PINGS: u32 = 4;
-const ASKS_KEPT: usize = 8;
-/// How many frames' sizes an ask remembers, for finding an MTU black hole.
-const RECENT: usize = 32;
+/// The frames remembered while a report is expected, and while none is.
+const MOST_FRAMES: usize = 4096;
+const MOST_UNASKED_FRAMES: usize = 128;
+/// A definition past this many items goes unrecorded, and so is simply sent again.
+const MOST_ITEMS: usize = 4096;
+const MOST_ASKS: usize = 256;
 
-/// A frame that asked, and how things stood when it left.
-struct Ask {
-    sequence: u64,
-    at: Time,
-    packets: u32,
-    sizes: [u16; RECENT],
+/// Something in a frame whose sender needs to know whether it arrived.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Item {
+    /// The definition of a flow number.
+    Definition { number: u32 },
+    /// Bytes that the peer adds to the history of a compression channel.
+    Sample { channel: u8, place: Range<u64> },
+    /// Padding up to this size of outer packet.
+    MtuProbe { size: u16 },
 }
 
-/// What a report told the sender.
+/// What a report says of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    Confirmed,
+    Lost,
+    /// The frame is too far back for the report to describe, so nothing may depend on it.
+    Unreported,
+}
+
+/// The fate of an item in frame `sequence`.
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub sequence: u64,
+    pub item: Item,
+    pub fate: Fate,
+}
+
+/// The fate of a frame of `size` bytes, IP headers included.
 #[derive(Clone, Copy, Debug)]
-pub struct Receipt {
-    /// The frame that asked. Earlier frames that this does not confirm, no later one will.
-    pub asked: u64,
-    report: Report,
-    sizes: [u16; RECENT],
-    /// The sequence number and size of the largest earlier frame that asked in vain.
-    unanswered: Option<(u64, u16)>,
-    /// Since the last receipt.
+pub struct Outcome {
+    pub sequence: u64,
+    pub sent_at: Time,
+    pub size: u16,
+    pub fate: Fate,
+}
+
+/// A frame as it leaves.
+#[derive(Clone, Copy, Debug)]
+pub struct SentFrame {
+    pub sequence: u64,
+    pub sent_at: Time,
+    /// With the IP headers.
+    pub size: u16,
+    /// The packets that end in it.
+    pub packets: u16,
+}
+
+/// A frame that asked for a report, with the totals up to and including it.
+#[derive(Clone, Copy, Debug)]
+pub struct Ask {
+    pub frame: SentFrame,
+    pub total_bytes: u64,
+    total_packets: u32,
+    /// The longest that it may need to get through the path's bottleneck.
+    pub transit: Duration,
+}
+
+/// A report, matched with the frame that asked for it.
+#[derive(Clone, Copy, Debug)]
+pub struct Feedback {
+    pub ask: Ask,
+    pub report: Report,
+    /// Since the previous report.
     pub lost_frames: u32,
     pub lost_packets: u32,
 }
 
-impl Receipt {
-    pub fn confirms(&self, sequence: u64) -> bool {
-        self.asked.checked_sub(sequence).is_some_and(|back| self.report.confirms(back))
-    }
-
-    /// The frames whose sizes are remembered, in order: sequence number, size and whether it came.
-    pub(super) fn recent(&self) -> impl Iterator<Item = (u64, u16, bool)> + Clone {
-        let sequences = self.asked + 1 - RECENT as u64..=self.asked;
-        let older = self.unanswered.filter(|(n, _)| !sequences.contains(n));
-        let frames =
-            older.into_iter().chain(sequences.map(|n| (n, self.sizes[n as usize % RECENT])));
-        frames.map(|(n, size)| (n, size, self.confirms(n)))
+impl Feedback {
+    fn fate(&self, sequence: u64) -> Fate {
+        match self.ask.frame.sequence - sequence {
+            back if self.report.confirms(back) => Fate::Confirmed,
+            back if self.report.describes(back) => Fate::Lost,
+            _ => Fate::Unreported,
+        }
     }
 }
 
 #[derive(Default)]
 pub struct SentFrames {
+    /// The latest frames that no report has settled, oldest first, and the items in them.
+    frames: VecDeque<SentFrame>,
+    items: VecDeque<(u64, Item)>,
+    asks: VecDeque<Ask>,
+    total_bytes: u64,
     /// Sent in this epoch, wrapping.
-    pub packets: u32,
+    total_packets: u32,
     /// How many of those a report has accounted for.
-    settled: u32,
-    /// The most that the peer has missed. Late frames make its counts dip, so only a new
+    settled_packets: u32,
+    /// The most that the peer has ever missed. Late frames make its counts dip, so only a new
     /// maximum is a loss.
     missing_packets: u32,
     missing_frames: u32,
-    sizes: [u16; RECENT],
-    asks: VecDeque<Ask>,
-    pub last_ask: Time,
-    unasked_bytes: usize,
-    /// The next frame is to ask, whatever it costs.
-    pub ask_soon: bool,
-    /// Since when an answer is owed, and the pings sent in that time.
-    silence: Option<(Time, u32)>,
-    /// The smoothed round trip and its variation (RFC 6298), in nanoseconds.
-    round_trip: Option<(u64, u64)>,
 }
 
 impl SentFrames {
-    /// Starts afresh with a peer that counts on from `mine`. Returns the packets whose fate will
-    /// now never be known.
-    pub fn rebase(&mut self, mine: &Hello) -> u32 {
-        let unconfirmed = excess(mine.packets, self.settled);
-        (self.missing_packets, self.missing_frames) = (excess(self.settled, mine.packets), 0);
-        self.settled = self.settled.wrapping_add(unconfirmed);
-        self.forget_asks();
-        unconfirmed
+    pub fn total_packets(&self) -> u32 {
+        self.total_packets
     }
 
-    pub fn forget_asks(&mut self) {
-        self.asks.clear();
-        self.reset_timeout();
+    pub fn bytes_after(&self, ask: &Ask) -> usize {
+        (self.total_bytes - ask.total_bytes) as usize
     }
 
-    /// Wipes the slate of a link that has just come up.
-    pub fn reset_timeout(&mut self) {
-        (self.silence, self.sizes) = (None, [0; RECENT]);
+    /// The oldest frame that still waits for its report.
+    pub fn oldest_ask(&self) -> Option<&Ask> {
+        self.asks.front()
     }
 
-    pub fn is_waiting(&self) -> bool {
-        self.silence.is_some()
-    }
-
-    /// Whether a data frame should ask, where a report costs `price` bytes.
-    pub fn should_ask(&self, now: Time, price: usize, keepalive: Option<u64>) -> bool {
-        let gap = now.nanos_since(self.last_ask);
-        // Asking a little early spares the keepalive a frame of its own.
-        let longest = keepalive.map_or(u64::MAX, |every| every / 4 * 3).min(LONGEST_ASK_GAP);
-        let earned = self.unasked_bytes >= BYTES_PER_REPORT_BYTE * price && gap >= LEAST_ASK_GAP;
-        self.ask_soon || earned || gap >= longest
-    }
-
-    /// Notes a frame of `size` bytes, IP headers included.
-    pub fn sent(&mut self, now: Time, sequence: u64, size: usize, packets: u32, asks: bool) {
-        self.packets = self.packets.wrapping_add(packets);
-        self.sizes[sequence as usize % RECENT] = size as u16;
-        self.unasked_bytes += size;
-        if asks {
-            if self.asks.len() == ASKS_KEPT {
-                // The oldest stays, or a long round trip could never be measured.
-                self.asks.remove(1);
-            }
-            let (packets, sizes) = (self.packets, self.sizes);
-            self.asks.push_back(Ask { sequence, at: now, packets, sizes });
-            (self.last_ask, self.unasked_bytes, self.ask_soon) = (now, 0, false);
-            self.silence.get_or_insert((now, 0));
+    /// Notes that frame `sequence`, which is about to be sealed, holds `item`.
+    pub fn note(&mut self, sequence: u64, item: Item) {
+        if self.items.len() < MOST_ITEMS || !matches!(item, Item::Definition { .. }) {
+            self.items.push_back((sequence, item));
         }
     }
 
-    /// Reads a report. It says nothing new if its ask is forgotten or was overtaken.
-    pub fn settle(&mut self, now: Time, next_sequence: u64, report: Report) -> Option<Receipt> {
+    pub fn on_sent(&mut self, frame: SentFrame) {
+        self.total_packets = self.total_packets.wrapping_add(frame.packets.into());
+        self.total_bytes += u64::from(frame.size);
+        let most = if self.asks.is_empty() { MOST_UNASKED_FRAMES } else { MOST_FRAMES };
+        if self.frames.len() >= most {
+            self.frames.pop_front();
+        }
+        self.frames.push_back(frame);
+    }
+
+    /// Notes that `frame`, the one just sent, asked for a report.
+    pub fn on_asked(&mut self, frame: SentFrame, transit: Duration) {
+        if self.asks.len() == MOST_ASKS {
+            // The oldest stay, or a very long round trip could never be measured.
+            self.asks.pop_back();
+        }
+        let Self { total_bytes, total_packets, .. } = *self;
+        self.asks.push_back(Ask { frame, total_bytes, total_packets, transit });
+    }
+
+    /// Reads a report. It says nothing new if its ask is forgotten, or a later one was answered.
+    /// Otherwise [`SentFrames::settle`] must follow.
+    pub fn on_report(&mut self, next_sequence: u64, report: Report) -> Option<Feedback> {
         let asked = widen(report.asked, next_sequence);
-        let overtaken = self.asks.partition_point(|ask| ask.sequence < asked);
-        let own_size = |ask: Ask| (ask.sequence, ask.sizes[ask.sequence as usize % RECENT]);
-        let unanswered = self.asks.drain(..overtaken).map(own_size).max_by_key(|&(_, size)| size);
-        let found = self.asks.front().is_some_and(|ask| ask.sequence == asked);
-        let ask = found.then(|| self.asks.pop_front()).flatten();
-        self.silence = self.asks.front().map(|next| (next.at, 0));
-        let ask = ask?;
-        self.measured(now.nanos_since(ask.at));
-        let lost_packets = excess(ask.packets.wrapping_sub(report.packets), self.missing_packets);
+        let at = self.asks.binary_search_by_key(&asked, |ask| ask.frame.sequence).ok()?;
+        let ask = self.asks.drain(..=at).next_back()?;
+        let missing_packets = ask.total_packets.wrapping_sub(report.packets);
+        let lost_packets = excess(missing_packets, self.missing_packets);
         let lost_frames = excess(report.missing_frames, self.missing_frames);
         self.missing_packets = self.missing_packets.wrapping_add(lost_packets);
         self.missing_frames = self.missing_frames.wrapping_add(lost_frames);
-        self.settled = ask.packets;
-        Some(Receipt { asked, report, sizes: ask.sizes, unanswered, lost_frames, lost_packets })
+        self.settled_packets = ask.total_packets;
+        Some(Feedback { ask, report, lost_frames, lost_packets })
     }
 
-    pub fn measured(&mut self, sample: u64) {
-        self.round_trip = Some(self.round_trip.map_or((sample, sample / 2), |(mean, spread)| {
-            (mean - mean / 8 + sample / 8, spread - spread / 4 + mean.abs_diff(sample) / 4)
-        }));
+    /// The remembered frames that `feedback` settles, oldest first.
+    pub fn outcomes(
+        &self,
+        feedback: &Feedback,
+    ) -> impl DoubleEndedIterator<Item = Outcome> + Clone {
+        self.frames.range(..self.settled_by(feedback)).map(|frame| {
+            let SentFrame { sequence, sent_at, size, .. } = *frame;
+            Outcome { sequence, sent_at, size, fate: feedback.fate(sequence) }
+        })
     }
 
-    pub fn round_trip(&self) -> Option<u64> {
-        self.round_trip.map(|(mean, _)| mean)
+    /// Forgets the frames that `feedback` settles, and gives the fate of each item in them.
+    pub fn settle(&mut self, feedback: &Feedback) -> impl Iterator<Item = Event> {
+        self.frames.drain(..self.settled_by(feedback));
+        let asked = feedback.ask.frame.sequence;
+        let settled = self.items.partition_point(|(sequence, _)| *sequence <= asked);
+        let event = |(sequence, item)| Event { sequence, item, fate: feedback.fate(sequence) };
+        self.items.drain(..settled).map(event)
     }
 
-    fn timeout(&self) -> u64 {
-        let estimate = |(mean, spread): (u64, u64)| mean + (4 * spread).max(mean / 4);
-        self.round_trip.map_or(FIRST_TIMEOUT, estimate).clamp(LEAST_TIMEOUT, 15 * SECOND)
+    fn settled_by(&self, feedback: &Feedback) -> usize {
+        self.frames.partition_point(|frame| frame.sequence <= feedback.ask.frame.sequence)
     }
 
-    /// When the silence calls for a ping.
-    pub fn ping_due(&self) -> Time {
-        let Some((since, pings)) = self.silence else { return Time::NEVER };
-        match pings {
-            0 => since.plus_nanos(self.timeout()),
-            _ => self.last_ask.plus_nanos((self.timeout() / 2).max(LEAST_TIMEOUT)),
-        }
+    /// Makes every report that is still on its way worthless.
+    pub fn forget_asks(&mut self) {
+        self.asks.clear();
     }
 
-    /// Notes that a ping is due, and says whether the link is still worth one.
-    pub fn may_ping(&mut self, now: Time) -> bool {
-        let patience = LEAST_SILENCE.max(4 * self.timeout());
-        let Some((since, pings)) = &mut self.silence else { return true };
-        *pings += 1;
-        *pings <= LEAST_PINGS || now.nanos_since(*since) < patience
+    /// Starts afresh with a peer that counts on from the hello `mine`, and so will take the frames
+    /// from there up to `next_sequence` as missing. Returns the number of packets whose fate will
+    /// now never be known.
+    pub fn restart(&mut self, mine: &Hello, next_sequence: u64) -> u32 {
+        let unconfirmed = excess(mine.packets, self.settled_packets);
+        self.missing_packets = excess(self.settled_packets, mine.packets);
+        self.missing_frames = (next_sequence - mine.sequence) as u32;
+        self.settled_packets = self.settled_packets.wrapping_add(unconfirmed);
+        self.frames.clear();
+        self.items.clear();
+        self.asks.clear();
+        unconfirmed
     }
 }
 
@@ -193,6 +221,6 @@ fn excess(count: u32, over: u32) -> u32 {
 #[cfg(test)]
 impl SentFrames {
     pub fn starting(packets: u32) -> Self {
-        Self { packets, settled: packets, ..Self::default() }
+        Self { total_packets: packets, settled_packets: packets, ..Self::default() }
     }
 }

@@ -1,11 +1,12 @@
-//! The receiver's side of the books: the replay window, and the counts that go into reports.
+//! The replay window, and the counts that go into reports.
 
 use crate::wire::{Hello, Report};
 
 const WORDS: usize = 33;
 /// How far behind the highest frame another may be and still be accepted.
-const WINDOW: u64 = 64 * (WORDS as u64 - 1);
+pub const WINDOW: u64 = 64 * (WORDS as u64 - 1);
 
+#[derive(Clone)]
 pub struct ReceiveWindow {
     /// A ring of bits, with a word to spare so that whole words can be cleared (RFC 6479).
     seen: [u64; WORDS],
@@ -14,7 +15,7 @@ pub struct ReceiveWindow {
     /// One past the highest sequence number seen.
     next: u64,
     frames: u64,
-    pub packets: u32,
+    packets: u32,
 }
 
 impl ReceiveWindow {
@@ -48,8 +49,9 @@ impl ReceiveWindow {
         self.is_newest(sequence) || self.in_window(sequence) && !self.has(sequence)
     }
 
-    /// Notes a fresh frame.
-    pub fn accept(&mut self, sequence: u64) {
+    /// Notes a fresh frame and the packets that ended in it. Reports will now confirm it.
+    pub fn accept(&mut self, sequence: u64, packets: u32) {
+        self.packets = self.packets.wrapping_add(packets);
         if self.is_newest(sequence) {
             for word in (self.next.div_ceil(64)..=sequence / 64).take(WORDS) {
                 self.seen[Self::word(word * 64)] = 0;
@@ -70,6 +72,7 @@ impl ReceiveWindow {
             packets: self.packets,
             run: run as u16,
             earlier: (0..32).map(before_gap).sum(),
+            arrival: None,
         }
     }
 }
@@ -100,7 +103,7 @@ mod tests {
                 let too_old = at < first || set.last().is_some_and(|last| at + WINDOW <= *last);
                 prop_assert_eq!(window.is_fresh(at), !too_old && !set.contains(&at));
                 if window.is_fresh(at) {
-                    window.accept(at);
+                    window.accept(at, 0);
                     set.insert(at);
                     let report = window.report(at);
                     prop_assert!(report.confirms(0));

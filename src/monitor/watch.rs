@@ -114,12 +114,18 @@ impl Dated {
     }
 }
 
-/// An `adaptive` lane's limits are its answer to the traffic, not settings.
+/// An `adaptive` lane's limits are its answer to the traffic, not settings. An estimated rate
+/// never stands quite still, so a change of under a tenth is none.
 fn same_settings(then: &LaneSetup, now: &LaneSetup) -> bool {
-    match now.policy {
-        Policy::Adaptive { .. } => (then.policy, then.link_rate) == (now.policy, now.link_rate),
-        _ => then == now,
-    }
+    let same_rate = match (then.link_rate, now.link_rate) {
+        (Some(then), Some(now)) => then.abs_diff(now) < then / 10,
+        (then, now) => then == now,
+    };
+    same_rate
+        && match now.policy {
+            Policy::Adaptive { .. } => then.policy == now.policy,
+            _ => *then == LaneSetup { link_rate: then.link_rate, ..*now },
+        }
 }
 
 fn time(sample: &Sample) -> Time {

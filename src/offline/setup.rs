@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::Serialize;
 
 use crate::aggregate::{Class, Policy, Slot};
-use crate::engine::{Allow, Content, Datagram, Deliver, Limits, Mtu, PeerSettings, Settings};
+use crate::engine::{Allow, Content, Datagram, Deliver, Limits, Mtu, PeerSettings, Rate, Settings};
 use crate::link::PrivateKey;
 use crate::packet::{MAX_PAYLOAD, Packet, Protocol};
 use crate::sim::Bottleneck;
@@ -20,8 +20,7 @@ pub struct Setup {
     pub classes: Vec<Class>,
     pub carry: Carry,
     pub mtu: Mtu,
-    /// Bits a second.
-    pub rate: Option<u64>,
+    pub rate: Rate,
     pub keepalive: Option<Duration>,
     pub limits: Limits,
     /// Whether frames travel over IPv6.
@@ -44,7 +43,7 @@ impl Setup {
             classes: vec![class],
             carry,
             mtu: Mtu::Fixed(Mtu::START),
-            rate: None,
+            rate: Rate::Auto,
             keepalive: None,
             limits: Limits::default(),
             ipv6: false,

@@ -34,6 +34,8 @@ pub struct Wire {
     pub mtu: usize,
     /// Whether a direction drops everything.
     pub cut: [bool; 2],
+    /// A NAT drops everything from and to this port of the gateway.
+    pub swallowed_port: Option<u16>,
     pub bottleneck: [Option<Bottleneck>; 2],
 }
 
@@ -46,6 +48,7 @@ impl Wire {
         duplication: 0.0,
         mtu: 9216,
         cut: [false; 2],
+        swallowed_port: None,
         bottleneck: [None; 2],
     };
 }
@@ -68,7 +71,7 @@ pub enum Loss {
     NoRoute,
     /// The network's `filter` chose it.
     Filter,
-    /// Its direction is cut.
+    /// Its direction is cut, or its port swallowed.
     Outage,
     /// It exceeds the link's MTU.
     TooLarge,

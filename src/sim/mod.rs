@@ -108,7 +108,8 @@ impl Network {
     /// Puts on the links whatever a node has to send now.
     pub fn transmit(&mut self, from: usize, tap: &mut impl Tap) {
         while let Some(transmit) = self.nodes[from].engine.transmit(self.now, &mut self.buffer) {
-            let (source, destination) = (self.nodes[from].address, transmit.path.remote);
+            let (source, destination) =
+                (self.nodes[from].source(transmit.source), transmit.path.remote);
             let (bytes, cost) = (&self.buffer[..transmit.len], transmit.path.cost(transmit.len));
             let fate = match self.node_at(destination) {
                 None => Fate::refused(Loss::NoRoute),
@@ -118,7 +119,11 @@ impl Network {
                 Some(to) => {
                     let (gateway, way) = if from < to { (to, FROM_HUB) } else { (from, TO_HUB) };
                     let Node { wire, link, .. } = &mut self.nodes[gateway];
-                    link.carry(wire, way, self.now, cost, &mut self.rng)
+                    let port = if way == TO_HUB { source.port() } else { destination.port() };
+                    match wire.swallowed_port == Some(port) {
+                        true => Fate::refused(Loss::Outage),
+                        false => link.carry(wire, way, self.now, cost, &mut self.rng),
+                    }
                 }
             };
             for arrival in [fate.arrival.ok(), fate.duplicate].into_iter().flatten() {
@@ -143,6 +148,6 @@ impl Network {
     }
 
     fn node_at(&self, address: SocketAddr) -> Option<usize> {
-        self.nodes.iter().position(|node| node.address == address)
+        self.nodes.iter().position(|node| node.has(address))
     }
 }

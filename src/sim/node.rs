@@ -7,6 +7,10 @@ use rand_chacha::ChaCha8Rng;
 
 use super::link::{Link, Wire};
 use crate::engine::{Engine, Settings};
+use crate::link::SourcePort;
+
+/// The ports of a node that may change its port.
+const PORTS: u16 = 64;
 
 pub struct Node {
     pub engine: Engine,
@@ -15,6 +19,8 @@ pub struct Node {
     pub settings: Settings,
     /// Messages are routed by address alone, so two nodes may have the same key.
     pub address: SocketAddr,
+    /// Whether it also has the next ports up, as a node without `listen` can get more.
+    pub may_change_port: bool,
     /// The link between this node and the hub. The hub's own is not used.
     pub wire: Wire,
     pub(super) link: Link,
@@ -28,8 +34,20 @@ impl Node {
             settings: settings.clone(),
             engine: Engine::new(settings, rng.random()),
             address,
+            may_change_port: false,
             wire: Wire::GOOD,
             link: Link::default(),
         }
+    }
+
+    pub(super) fn source(&self, port: SourcePort) -> SocketAddr {
+        let offset = if self.may_change_port { port.0 as u16 % PORTS } else { 0 };
+        SocketAddr::new(self.address.ip(), self.address.port().wrapping_add(offset))
+    }
+
+    pub(super) fn has(&self, address: SocketAddr) -> bool {
+        let ports = if self.may_change_port { PORTS } else { 1 };
+        address.ip() == self.address.ip()
+            && address.port().wrapping_sub(self.address.port()) < ports
     }
 }

@@ -8,7 +8,7 @@ mod message;
 pub mod number;
 mod record;
 
-pub use control::{Hello, Report};
+pub use control::{Features, Hello, Report};
 pub use definition::{Definition, Form, Shape};
 pub use message::{Cookie, Header, Index, Initiation, MAC_LEN, Message, Response};
 pub use record::{Compressed, Parity, Piece, Record, Records, tag};

@@ -25,20 +25,17 @@ pub mod tag {
     /// Writes the start of a record whose body has `len` bytes.
     #[inline]
     pub fn put(out: &mut impl BufMut, tag: usize, len: usize) {
-        if number::len(tag) + number::len(len) == 2 {
+        if self::len(tag, len) == 2 {
             return out.put_slice(&[tag as u8, len as u8]);
         }
         number::put(out, tag);
         number::put(out, len);
     }
 
-    /// The length of the body of a record that has `rest` bytes after its tag.
+    /// The length of the start of a record whose body has `len` bytes.
     #[inline]
-    pub fn body_len(rest: usize) -> usize {
-        match rest {
-            ..=number::ONE_BYTE => rest - 1,
-            _ => rest - number::len(rest - 2),
-        }
+    pub fn len(tag: usize, len: usize) -> usize {
+        number::len(tag) + number::len(len)
     }
 }
 
@@ -121,12 +118,14 @@ impl<'a> Piece<'a> {
     /// The most that a piece adds to its bytes.
     pub const MAX_OVERHEAD: usize = 3 + 3 * number::MAX_LEN;
 
-    pub fn put(&self, out: &mut impl BufMut) {
+    /// Writes the piece, with `more` after its own bytes.
+    pub fn put(&self, out: &mut impl BufMut, more: &[u8]) {
         let numbers = [self.age, self.offset, self.total];
-        let len = numbers.map(number::len).iter().sum::<usize>() + self.bytes.len();
+        let len = numbers.map(number::len).iter().sum::<usize>() + self.bytes.len() + more.len();
         tag::put(out, tag::PIECE, len);
         numbers.into_iter().for_each(|value| number::put(out, value));
         out.put_slice(self.bytes);
+        out.put_slice(more);
     }
 
     fn parse(mut bytes: &'a [u8]) -> Option<Self> {
@@ -240,15 +239,5 @@ impl<'a> Compressed<'a> {
         let position = bytes.try_get_uint(3).ok()? as u32;
         let lag = if tag == tag::STORED_SAMPLE { None } else { Some(number::get(&mut bytes)?) };
         Some(Self { channel, position, is_sample: tag != tag::DEFLATED, lag, bytes })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_body_length_follows_from_the_length_of_its_record() {
-        assert!((0..70_000).all(|len| tag::body_len(number::len(len) + len) == len));
     }
 }

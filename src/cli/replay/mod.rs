@@ -12,7 +12,7 @@ use super::output::{Failure, Outcome, note, print, print_json};
 use super::progress::Progress;
 use crate::aggregate::{Class, Policy, Slot, Thresholds};
 use crate::config::{self, Config, units};
-use crate::engine::{Mtu, PeerSettings};
+use crate::engine::{Mtu, PeerSettings, Rate};
 use crate::offline::replay::{Replay, Report};
 use crate::offline::{Carry, Setup};
 use crate::traffic::capture::{Reader, Writer};
@@ -70,9 +70,9 @@ struct Link {
     /// The largest outer packet, or `auto` [default: 1280]
     #[arg(long, value_name = "BYTES", value_parser = config::parse_mtu)]
     mtu: Option<Mtu>,
-    /// Pace frames to this rate, such as 64kbit
-    #[arg(long, value_parser = units::rate)]
-    rate: Option<u64>,
+    /// Pace frames to this rate, such as 64kbit, or `auto` or `off` [default: auto]
+    #[arg(long, value_parser = config::parse_rate)]
+    rate: Option<Rate>,
     /// Limit the link to this rate each way, without telling the nodes
     #[arg(long, value_name = "RATE", value_parser = units::rate)]
     bottleneck: Option<u64>,
@@ -165,7 +165,7 @@ impl Args {
         let base = self.gateway.setup(self.carry)?;
         let mut setup = Setup {
             mtu: link.mtu.unwrap_or(base.mtu),
-            rate: link.rate.or(base.rate),
+            rate: link.rate.unwrap_or(base.rate),
             latency: link.latency,
             loss: link.loss,
             seed: link.seed,

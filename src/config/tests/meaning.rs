@@ -10,7 +10,7 @@ use crate::packet::Protocol;
 fn each_key_reaches_its_setting() {
     let config = parse(GATEWAY).unwrap();
     let hub = &config.settings.peers[0];
-    assert_eq!((hub.mtu, hub.rate), (Mtu::Fixed(1500), Some(2_000_000)));
+    assert_eq!((hub.mtu, hub.rate), (Mtu::Fixed(1500), crate::engine::Rate::Fixed(2_000_000)));
     assert_eq!(hub.keepalive, Some(Duration::from_secs(25)));
     assert_eq!(hub.endpoints, ["[2001:db8::1]:7420".parse().unwrap()]);
     assert_eq!(config.endpoints[0][0].value.to_string(), "hub.example.net:7420");

@@ -9,7 +9,7 @@
 //!
 //! Only orders take a lock or allocate.
 
-mod lookout;
+mod link_log;
 mod nap;
 mod orders;
 mod plan;
@@ -26,7 +26,7 @@ use crate::monitor::Tap;
 use crate::port::{Left, Outlets, PortBuffers, Uplink};
 use crate::sys;
 use crate::time::Time;
-use lookout::Lookout;
+use link_log::LinkLog;
 use nap::Naps;
 use orders::Orders;
 pub use orders::{Assignment, Handle, Kit, Order, Plan, Share};
@@ -41,11 +41,11 @@ struct Worker {
     engine: Engine,
     uplink: Uplink,
     outlets: Outlets,
-    desk: PortBuffers,
+    buffers: PortBuffers,
     watch: Watch,
     ready: Ready,
     naps: Naps,
-    lookout: Lookout,
+    link_log: LinkLog,
     orders: Orders,
     tap: Tap,
     /// When the latest turn began, and whether it left packets at a port.
@@ -61,13 +61,15 @@ impl Worker {
         let mut engine = Engine::new(kit.settings, rand::random());
         let (tap, samples) = kit.monitor.add_worker(engine.stats());
         engine.sample_into(samples);
-        let uplink = Uplink::new(kit.uplink, &kit.limits, tap.io().clone());
+        let uplink = Uplink::new(kit.uplink, kit.may_change_port, &kit.limits, tap.io().clone())?;
+        let watch = Watch::new(&uplink, &orders.bell)?;
+        uplink.other_sockets().map(|others| watch.add(others, Source::Uplink, true)).transpose()?;
         Ok(Self {
             outlets: Outlets::new(&engine.stats(), tap.io().clone(), tap.port("socket"))?,
-            desk: PortBuffers::new(),
-            watch: Watch::new(&uplink, &orders.bell)?,
+            buffers: PortBuffers::new(),
+            watch,
             ready: Ready::new(),
-            lookout: Lookout::default(),
+            link_log: LinkLog::default(),
             woke: sys::now(),
             behind: false,
             engine,
@@ -88,7 +90,7 @@ impl Worker {
         let nap = self.naps.next(self.engine.queued() > 0).filter(|_| !self.behind);
         let deadline = if self.uplink.is_blocked() { None } else { self.engine.deadline() };
         let alarm = [deadline, nap.map(|nap| self.woke + nap)].into_iter().flatten();
-        self.watch.await_room(&self.uplink, self.uplink.is_blocked())?;
+        self.watch.await_room(&self.uplink, self.uplink.awaits_room())?;
         self.watch.sleep(
             sys::now(),
             alarm.fold(limit, Time::min),
@@ -98,31 +100,35 @@ impl Worker {
         self.tap.io().wakeups.add(1);
 
         let previous = std::mem::replace(&mut self.woke, sys::now());
-        if self.ready.sources().any(|source| source == Source::Uplink) {
+        let is_uplink_ready = self.ready.sources().any(|source| source == Source::Uplink);
+        if is_uplink_ready {
             self.receive();
         }
         self.read_ports(previous, if nap.is_some() || self.behind { previous } else { self.woke });
-        if self.ready.uplink_has_room() {
+        if is_uplink_ready || self.ready.uplink_has_room() {
             self.uplink.resume(&mut self.engine);
         }
         let ordered = self.ready.sources().any(|source| source == Source::Orders);
         let flow = if ordered { self.obey()? } else { ControlFlow::Continue(()) };
         self.uplink.transmit(&mut self.engine);
         self.tap.nudge(self.engine.sample_backlog());
-        self.lookout.look(self.woke);
+        self.link_log.check(self.woke);
+        if let Some((peer, duplicate)) = self.engine.take_duplicate() {
+            self.link_log.warn_of_duplicate(self.woke, peer, duplicate);
+        }
         Ok(flow)
     }
 
     fn receive(&mut self) -> Left {
-        let Self { engine, uplink, outlets, desk, .. } = self;
-        let deliver = |delivery: Delivery| outlets.deliver(&desk.locals, delivery);
-        let left = uplink.receive(engine, &mut desk.inbox, deliver);
+        let Self { engine, uplink, outlets, buffers, .. } = self;
+        let deliver = |delivery: Delivery| outlets.deliver(&buffers.locals, delivery);
+        let left = uplink.receive(engine, &mut buffers.inbox, deliver);
         outlets.flush();
         left
     }
 
     fn read_ports(&mut self, previous_turn: Time, unwatched_since: Time) {
-        let mut intake = self.desk.intake(&mut self.engine, &mut self.uplink, unwatched_since);
+        let mut intake = self.buffers.intake(&mut self.engine, &mut self.uplink, unwatched_since);
         self.behind = self.ready.is_partial();
         for source in self.ready.sources() {
             let left = match source {
@@ -160,7 +166,7 @@ impl Worker {
 
     /// Takes in what the ports hold, and stops watching them.
     fn leave_ports(&mut self) {
-        let mut intake = self.desk.intake(&mut self.engine, &mut self.uplink, self.woke);
+        let mut intake = self.buffers.intake(&mut self.engine, &mut self.uplink, self.woke);
         for port in self.outlets.ports.iter_mut().flatten() {
             (0..MOST_READS).find(|_| port.read(&mut intake) != Left::More);
             self.watch.remove(&*port);

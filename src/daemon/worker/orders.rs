@@ -64,6 +64,8 @@ pub enum Share {
 pub struct Kit {
     pub settings: Settings,
     pub uplink: Listener,
+    /// Whether the node has no `listen`, and so may call from any port.
+    pub may_change_port: bool,
     pub limits: SocketLimits,
     pub monitor: Monitor,
 }

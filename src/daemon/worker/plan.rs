@@ -16,7 +16,7 @@ impl Worker {
             self.tap.publish(self.engine.stats());
         }
         let stats = self.engine.stats();
-        self.lookout.set_peers(&stats);
+        self.link_log.set_peers(&stats);
         self.outlets.set_peers(&stats, plan.limits, plan.descriptors);
         let ports = plan.ports.into_iter().filter_map(|port| self.take_up(port)).collect();
         self.outlets.set_ports(ports, plan.raw);

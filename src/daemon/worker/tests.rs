@@ -32,7 +32,8 @@ fn worker(yaml: &str, key: PrivateKey) -> (Worker, SocketAddr, Option<SocketAddr
     let uplink = Uplink::bind(listen, false, 1, &limits).unwrap().remove(0);
     let address = uplink.address().unwrap();
     let monitor = Monitor::start(sys::now, config.model).unwrap();
-    let kit = Kit { settings: config.settings.clone(), uplink, limits, monitor };
+    let kit =
+        Kit { settings: config.settings.clone(), uplink, may_change_port: false, limits, monitor };
     let mut worker = Worker::new(kit, Handle::new().map(forget_handle).unwrap()).unwrap();
     let mut ports = Ports::default();
     ports.open(&config).unwrap();

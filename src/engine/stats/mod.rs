@@ -41,11 +41,18 @@ pub struct ClassView {
 pub struct PeerView {
     pub id: PeerId,
     pub name: String,
-    /// The uplink's rate in bits a second.
+    /// The configured rate in bits a second.
     pub rate: Option<u64>,
     pub stats: Arc<PeerStats>,
     /// One for each of [`Stats::classes`], in that order.
     pub lanes: Vec<Arc<LaneStats>>,
+}
+
+impl PeerView {
+    /// In bits a second, if `rate: auto` has found a bottleneck.
+    pub fn estimated_rate(&self) -> Option<u64> {
+        Some(self.stats.estimated_rate.get()).filter(|&bits| bits > 0)
+    }
 }
 
 #[derive(Debug, Default)]
@@ -95,6 +102,8 @@ pub struct PeerStats {
     /// The peer's frames that were rebuilt from parity.
     pub frames_repaired: Counter,
     pub handshakes: Counter,
+    /// Times that the link was taken for down because the peer stopped answering.
+    pub outages: Counter,
 
     /// 1 or 0.
     pub up: Counter,
@@ -102,6 +111,10 @@ pub struct PeerStats {
     pub stalled: Counter,
     /// Smoothed, in nanoseconds; 0 until measured.
     pub round_trip: Counter,
+    /// The wait at the path's bottleneck that the last report showed, in nanoseconds, or `u64::MAX`.
+    pub queue_delay: Counter,
+    /// In bits a second; 0 unless `rate: auto` has found a bottleneck.
+    pub estimated_rate: Counter,
     pub path_mtu: Counter,
     /// What a frame costs beyond its records: 52 bytes over IPv4, 72 over IPv6.
     pub frame_overhead: Counter,
@@ -114,6 +127,19 @@ pub struct PeerStats {
     /// 1 or 0: whether the peer accepts compressed frames, and parity.
     pub accepts_compression: Counter,
     pub accepts_repair: Counter,
+}
+
+impl PeerStats {
+    /// Counts a message of `size` IP bytes that was sent to the peer.
+    pub fn count_message(&self, size: usize) {
+        self.uplink_bytes.add(size as u64);
+        self.uplink_messages.add(1);
+    }
+
+    pub fn count_control(&self, size: usize) {
+        self.count_message(size);
+        self.control_bytes.add(size as u64);
+    }
 }
 
 /// A lane of one engine. It survives a reload, and is never given to another lane.

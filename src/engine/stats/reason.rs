@@ -38,7 +38,7 @@ reasons! {
         NoRoute = "no_route",
         /// It was one of Sheaf's own frames, routed back into a port.
         Loop = "loop",
-        /// Every flow to the peer had packets waiting, so none could give way.
+        /// Its class had `limits.flows` flows to the peer, all with packets waiting.
         FlowLimit = "flow_limit",
         /// The class's `buffer` was full, and it was the oldest.
         BufferFull = "buffer_full",
@@ -46,6 +46,8 @@ reasons! {
         Expired = "expired",
         /// A reload removed its peer.
         PeerRemoved = "peer_removed",
+        /// It waited for one of two nodes that share a key, and the other took the link.
+        DuplicateKey = "duplicate_key",
         /// The daemon stopped while the peer was unreachable.
         Shutdown = "shutdown",
         /// The peer reported that its frame never came.
@@ -84,6 +86,8 @@ reasons! {
         Replayed = "replayed",
         /// It was a handshake from a key that is no peer's.
         UnknownPeer = "unknown_peer",
+        /// It was a handshake from a second node with the key of a peer that is connected.
+        DuplicateKey = "duplicate_key",
         /// It was a handshake past `limits.handshakes`.
         RateLimited = "rate_limited",
         /// It was authentic, but could not be decoded within the limits.

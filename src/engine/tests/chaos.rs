@@ -52,7 +52,8 @@ fn randomise(rng: &mut ChaCha8Rng, settings: &mut Settings) {
     settings.limits.rekey_after = secs(rng.random_range(5..60));
     settings.offer_aes = rng.random();
     for peer in &mut settings.peers {
-        peer.rate = rng.random_bool(0.3).then_some(2_000_000);
+        peer.rate =
+            *[Rate::Auto, Rate::Auto, Rate::Off, Rate::Fixed(2_000_000)].choose(rng).unwrap();
         peer.keepalive = rng.random_bool(0.1).then_some(secs(10));
     }
 }

@@ -10,6 +10,7 @@ mod packets;
 mod path_mtu;
 mod policies;
 mod properties;
+mod rate;
 mod recorder;
 mod reload;
 mod repair;

@@ -8,7 +8,7 @@ const FRAME: Duration = Duration::from_micros(1280 * 8);
 
 fn slow_link(classes: &[Class]) -> Net {
     Net::pair_with(classes, |_, settings| {
-        (settings.peers[0].rate, settings.peers[0].mtu) = (Some(RATE), Mtu::Fixed(1280));
+        (settings.peers[0].rate, settings.peers[0].mtu) = (Rate::Fixed(RATE), Mtu::Fixed(1280));
     })
 }
 

@@ -1,5 +1,346 @@
-//! The way to a peer.
+//! All that is known of the way to a peer: its address, round trip, MTU and rate, and so when the
+//! next message may leave.
+//!
+//! A report becomes a sample in `delay`. `congestion` says what the sample means, `estimator`
+//! turns that into a rate, and `pacer` keeps to the rate.
 
+mod bit_rate;
+mod congestion;
+mod delay;
+mod estimator;
 mod mtu;
+mod pacer;
+mod round_trip;
 
-pub use mtu::{Mtu, PathMtu};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+pub use bit_rate::BitRate;
+pub use mtu::{Mtu, Probe};
+
+use super::sent::{Feedback, SentFrames};
+use super::{Path, SourcePort};
+use crate::packet::udp_overhead;
+use crate::time::Time;
+use crate::wire::{FRAME_OVERHEAD, Report};
+use delay::{DelayEstimator, DelaySample};
+use estimator::RateEstimator;
+use mtu::PathMtu;
+use pacer::Pacer;
+use round_trip::RoundTrip;
+
+/// An initiation over IPv4, with its IP and UDP headers.
+const INITIATION_SIZE: usize = 201;
+/// What is assumed of a path about which nothing is known.
+const SLOWEST_RATE: BitRate = BitRate::new(1200);
+/// Handshakes and pings take at most this fraction of the least rate that the path may have.
+const CONTROL_FRACTION: u32 = 3;
+/// No frame is given longer than this to get through the bottleneck.
+const LONGEST_TRANSIT: Duration = Duration::from_secs(60);
+/// A queue this short is left alone, since it may be an error of measurement.
+const TOLERATED_QUEUE: Duration = Duration::from_millis(10);
+
+/// How frames to a peer are paced.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Rate {
+    /// At the rate that the link is found to have, once it shows a queue.
+    #[default]
+    Auto,
+    Off,
+    /// In bits a second, outer IP headers included.
+    Fixed(u64),
+}
+
+impl Rate {
+    pub fn fixed(self) -> Option<u64> {
+        if let Self::Fixed(bits) = self { Some(bits) } else { None }
+    }
+}
+
+pub struct PathState {
+    /// `None` before the first handshake.
+    address: Option<Path>,
+    pub source: SourcePort,
+    pub mtu: PathMtu,
+    round_trip: RoundTrip,
+    delay: DelayEstimator,
+    queue_delay: Option<Duration>,
+    setting: Rate,
+    /// It stays unpaced unless `setting` is [`Rate::Auto`].
+    estimator: RateEstimator,
+    pacer: Pacer,
+    /// The bytes sent since the last frame that was reported on.
+    in_flight: usize,
+    /// When a report last let frames go that had been held back.
+    released_at: Time,
+    /// A rate that the path has at least, and when all that was sent has crossed it at that rate.
+    proved_rate: Option<BitRate>,
+    crossed_by: Time,
+}
+
+impl PathState {
+    pub fn new() -> Self {
+        Self {
+            address: None,
+            source: SourcePort::FIRST,
+            mtu: PathMtu::new(Mtu::Auto, false),
+            round_trip: RoundTrip::UNMEASURED,
+            delay: DelayEstimator::default(),
+            queue_delay: None,
+            setting: Rate::Auto,
+            estimator: RateEstimator::new(),
+            pacer: Pacer::default(),
+            in_flight: 0,
+            released_at: Time::ZERO,
+            proved_rate: None,
+            crossed_by: Time::ZERO,
+        }
+    }
+
+    pub fn configure(&mut self, mtu: Mtu, rate: Rate) {
+        if mtu != self.mtu.setting {
+            self.mtu = PathMtu::new(mtu, self.is_ipv6());
+        }
+        if std::mem::replace(&mut self.setting, rate) != rate {
+            (self.estimator, self.pacer) = (RateEstimator::new(), Pacer::default());
+        }
+    }
+
+    pub fn address(&self) -> Option<Path> {
+        self.address
+    }
+
+    pub fn remote(&self) -> Option<SocketAddr> {
+        self.address.map(|address| address.remote)
+    }
+
+    fn is_ipv6(&self) -> bool {
+        self.remote().is_some_and(|remote| remote.is_ipv6())
+    }
+
+    /// Another IP address means another path, of which only the rate is assumed to be the same.
+    pub fn move_to(&mut self, address: Path) {
+        if self.remote().is_none_or(|old| old.ip() != address.remote.ip()) {
+            self.mtu = PathMtu::new(self.mtu.setting, address.remote.is_ipv6());
+            self.forget_delays();
+        }
+        self.address = Some(address);
+    }
+
+    /// Earlier delays no longer compare with new ones, because the path or the peer's clock is new.
+    pub fn forget_delays(&mut self) {
+        self.delay = DelayEstimator::default();
+    }
+
+    /// What a frame costs beyond its plaintext.
+    pub fn overhead(&self) -> usize {
+        FRAME_OVERHEAD + udp_overhead(self.is_ipv6())
+    }
+
+    /// The most plaintext that a frame can hold now.
+    pub fn room(&self) -> usize {
+        self.mtu.size() - self.overhead()
+    }
+
+    /// What a report costs, near enough.
+    pub fn report_size(&self) -> usize {
+        self.overhead() + Report::LEAST_LEN
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.round_trip.smoothed()
+    }
+
+    /// How long a report may take once its frame has crossed the bottleneck.
+    pub fn timeout(&self) -> Duration {
+        self.round_trip.timeout()
+    }
+
+    /// How long the frame that was last reported on waited at the bottleneck.
+    pub fn queue_delay(&self) -> Option<Duration> {
+        self.queue_delay
+    }
+
+    pub fn estimated_rate(&self) -> Option<BitRate> {
+        self.estimator.estimate()
+    }
+
+    /// The configured rate, or else the estimate.
+    fn known_rate(&self) -> Option<BitRate> {
+        self.setting.fixed().map(BitRate::new).or(self.estimated_rate())
+    }
+
+    /// How long the link needs for `bytes`, as far as that is known.
+    pub fn time_for(&self, bytes: usize) -> Duration {
+        self.known_rate().map_or(Duration::ZERO, |rate| rate.time_for(bytes))
+    }
+
+    #[inline]
+    fn pacing_rate(&self) -> Option<BitRate> {
+        self.setting.fixed().map(BitRate::new).or(self.estimator.pacing_rate())
+    }
+
+    fn least_rate(&self) -> BitRate {
+        self.proved_rate.unwrap_or(SLOWEST_RATE).max(SLOWEST_RATE.times(0.25))
+    }
+
+    pub fn least_ping_gap(&self) -> Duration {
+        CONTROL_FRACTION * self.least_rate().time_for(self.report_size())
+    }
+
+    /// The pause between initiations that leaves most of the link free, however slow it may be.
+    pub fn safe_handshake_gap(&self) -> Duration {
+        CONTROL_FRACTION * self.least_rate().time_for(INITIATION_SIZE)
+    }
+
+    /// The same by what is known of the link, and so zero for a link that is not known to be slow.
+    pub fn least_handshake_gap(&self) -> Duration {
+        CONTROL_FRACTION * self.time_for(INITIATION_SIZE)
+    }
+
+    /// The longest that a frame sent now, or the last one sent, may need to cross the bottleneck.
+    pub fn transit(&self, now: Time) -> Duration {
+        self.crossed_by.since(now).min(LONGEST_TRANSIT)
+    }
+
+    fn least_round_trip(&self) -> Duration {
+        self.delay.least_round_trip().or(self.round_trip()).unwrap_or(self.timeout())
+    }
+
+    /// When the next data frame may leave. [`Time::NEVER`] is when a report has come.
+    #[inline]
+    pub fn ready_at(&self) -> Time {
+        if self.estimator.pacing_rate().is_none() {
+            return self.pacer.free_at();
+        }
+        let frame = self.mtu.size();
+        if self.estimator.has_live_traffic(self.room()) {
+            self.released_at
+        } else if self.in_flight >= self.estimator.window(self.least_round_trip(), frame) {
+            Time::NEVER
+        } else {
+            self.estimator.ready_at(self.pacer.free_at(), frame).max(self.released_at)
+        }
+    }
+
+    /// Until when the link is taken by the frames sent so far, as far as that is known.
+    pub fn busy_until(&self, now: Time) -> Time {
+        Some(self.ready_at()).filter(|&at| at < Time::NEVER).unwrap_or(now)
+    }
+
+    pub fn control_ready_at(&self) -> Time {
+        self.pacer.control_free_at()
+    }
+
+    /// The link has come up, and frames before `next_sequence` say nothing about it.
+    pub fn on_link_up(&mut self, now: Time, next_sequence: u64) {
+        self.mtu.restart(next_sequence);
+        self.delay.forget_previous();
+        (self.in_flight, self.crossed_by) = (0, now);
+    }
+
+    /// Starts gently, if `backlog` bytes are more than any queue is sure to hold. Says whether so.
+    pub fn start_backlog(&mut self, now: Time, backlog: usize) -> bool {
+        let starts = self.setting == Rate::Auto && backlog > 2 * self.room();
+        if starts {
+            // The link may have come back slower than it was, so only a handshake's rate is safe.
+            self.estimator.start(
+                BitRate::of(INITIATION_SIZE, self.least_round_trip()).min(self.least_rate()),
+            );
+            (self.pacer, self.released_at) = (Pacer::default(), now);
+        }
+        starts
+    }
+
+    pub fn on_packets_queued(&mut self, bytes: usize) {
+        self.estimator.on_packets_queued(bytes);
+    }
+
+    pub fn on_backlog_gone(&mut self) {
+        if self.estimator.pacing_rate().is_some() {
+            self.estimator.on_backlog_gone();
+            if self.estimator.pacing_rate().is_none() {
+                self.pacer = Pacer::default();
+            }
+        }
+    }
+
+    /// Learns from a handshake that took `elapsed`, which is exactly a round trip if `is_exact`.
+    pub fn on_handshake(&mut self, elapsed: Duration, is_exact: bool) {
+        match is_exact {
+            true => self.round_trip.on_sample(elapsed),
+            false => self.round_trip.on_upper_bound(elapsed),
+        }
+        self.proved_rate = self.proved_rate.max(Some(BitRate::of(INITIATION_SIZE, elapsed)));
+    }
+
+    /// Charges a control message.
+    pub fn on_control_sent(&mut self, now: Time, size: usize) {
+        match (self.known_rate(), self.pacing_rate()) {
+            (Some(rate), _) => self.pacer.on_control(now, size, rate),
+            (None, Some(starting)) => self.pacer.on_data(now, now, size, starting),
+            (None, None) => {}
+        }
+    }
+
+    /// Charges a frame of `size` bytes that could have left at `ready`, and says whether the
+    /// estimate needs a report on it. `unasked` bytes have been sent since the last that asked.
+    pub fn on_data_sent(&mut self, now: Time, ready: Time, size: usize, unasked: usize) -> bool {
+        let Some(rate) = self.pacing_rate() else { return false };
+        self.pacer.on_data(now, ready, size, rate);
+        if self.setting != Rate::Auto {
+            return false;
+        }
+        let (frame, round_trip) = (self.mtu.size(), self.least_round_trip());
+        self.estimator.on_records_sent(size - self.overhead());
+        self.estimator.ends_probe(now, self.pacer.free_at(), frame)
+            || self.estimator.wants_report(unasked + size, round_trip, frame)
+    }
+
+    /// Notes any frame, once it is sealed.
+    pub fn on_frame_sealed(&mut self, now: Time, size: usize) {
+        self.in_flight += size;
+        self.crossed_by = self.crossed_by.max(now) + self.least_rate().time_for(size);
+    }
+
+    /// Whether frames are held back until a report comes.
+    pub fn needs_report(&self) -> bool {
+        self.ready_at() == Time::NEVER
+    }
+
+    /// Learns from a report on a link that is up.
+    pub fn on_report(&mut self, now: Time, feedback: &Feedback, sent: &SentFrames) -> DelaySample {
+        if self.ready_at() > now {
+            self.released_at = now;
+        }
+        self.round_trip.on_sample(now.since(feedback.ask.frame.sent_at));
+        self.mtu.on_report(sent.outcomes(feedback), feedback.lost_frames);
+        let sample = self.delay.sample(now, feedback, sent.outcomes(feedback));
+        self.queue_delay = Some(sample.queue);
+        self.in_flight = sent.bytes_after(&feedback.ask);
+        if self.setting == Rate::Auto {
+            self.update_estimate(now, sample);
+        }
+        // Under a queue the sample is the rate itself, which may have fallen.
+        let is_queued = sample.queue >= self.timeout() / 4;
+        let proved = self.proved_rate.filter(|_| !is_queued).max(Some(sample.delivered_rate));
+        self.proved_rate = self.estimated_rate().or(proved);
+        self.crossed_by = self.crossed_by.min(now + self.least_rate().time_for(self.in_flight));
+        sample
+    }
+
+    fn update_estimate(&mut self, now: Time, mut sample: DelaySample) {
+        let (frame, round_trip) = (self.mtu.size(), self.least_round_trip());
+        if let Some(longer) = self.estimator.on_sample(now, &sample, round_trip, frame) {
+            self.delay.raise_base(longer);
+            sample.excess = sample.excess.saturating_sub(longer);
+        }
+        let Some(rate) = self.estimator.pacing_rate() else { return };
+        // The bottleneck is busy until all that followed the reported frame has left it. Waiting
+        // for that drains the queue. Some of it may have been dropped, so the wait has a limit.
+        let departure = sample.sent_at + sample.excess + rate.time_for(sample.base_size);
+        let empty_at = departure + rate.time_for(self.in_flight) - TOLERATED_QUEUE;
+        let latest = now + 2 * (sample.excess + rate.time_for(2 * frame));
+        self.pacer.correct(empty_at.min(latest), rate);
+    }
+}

@@ -1,12 +1,13 @@
 //! Finding the path MTU from reports alone, in the manner of RFC 8899.
 //!
-//! Upward, full frames pay for an occasional padded probe. Downward, when only the largest frames
+//! Upward, a padded probe follows every so many full frames. Downward, when only the largest frames
 //! go missing, their size is tried in rounds of one, two and four probes. Random loss almost never
 //! takes all seven while reports get through; a black hole always does.
 
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
-use crate::link::{Receipt, SECOND};
+use crate::link::sent::{Fate, Outcome};
 use crate::time::Time;
 
 /// The size of the largest outer packet.
@@ -31,10 +32,18 @@ const TRIES_A_SIZE: u8 = 3;
 /// Full frames before the first probe, and between later ones.
 const FIRST_PRICE: u32 = 16;
 const PRICE: u32 = 128;
-const PAUSES: RangeInclusive<u64> = 30 * SECOND..=600 * SECOND;
+const PAUSES: RangeInclusive<Duration> = Duration::from_secs(30)..=Duration::from_secs(600);
 /// Lost frames, each larger than any that arrived since the first, that start a check.
 const STRIKES: u32 = 3;
 const LAST_ROUND: u8 = 4;
+
+/// A padded frame to send.
+#[derive(Clone, Copy)]
+pub struct Probe {
+    pub size: u16,
+    /// It checks for a black hole, so data is being lost or sent in small frames for want of it.
+    pub is_urgent: bool,
+}
 
 /// Probes of one size whose fate is learnt together.
 #[derive(Clone, Copy)]
@@ -42,7 +51,7 @@ struct Round {
     size: u16,
     count: u8,
     sent: u8,
-    sequences: [u64; LAST_ROUND as usize],
+    lost: u8,
     /// For a check, the size to use meanwhile and if it fails. A search has none.
     fallback: Option<u16>,
 }
@@ -57,15 +66,15 @@ pub struct PathMtu {
     too_large: Option<u16>,
     failures: u8,
     /// Full frames to go until the next probe.
-    owed: u32,
+    frames_to_probe: u32,
     next_search: Time,
-    pause: u64,
+    pause: Duration,
     /// The least size among the suspicious losses, and their number.
     strikes: Option<(u16, u32)>,
-    /// Frames up to this one have been examined.
-    examined: u64,
-    /// Something was lost, so the next large frame should ask after itself.
-    pub watchful: bool,
+    /// Earlier frames met another path or an outage, so they say nothing about the MTU.
+    first_valid: u64,
+    /// Something was lost, so the next large frame should request a report.
+    is_watchful: bool,
 }
 
 impl PathMtu {
@@ -77,12 +86,12 @@ impl PathMtu {
             round: None,
             too_large: None,
             failures: 0,
-            owed: FIRST_PRICE,
+            frames_to_probe: FIRST_PRICE,
             next_search: Time::ZERO,
             pause: *PAUSES.start(),
             strikes: None,
-            examined: 0,
-            watchful: false,
+            first_valid: 0,
+            is_watchful: false,
         }
     }
 
@@ -91,63 +100,58 @@ impl PathMtu {
         self.round.and_then(|round| round.fallback).unwrap_or(self.believed).into()
     }
 
-    /// Whether a frame of this size could meet a black hole.
-    pub fn is_large(&self, size: usize) -> bool {
-        size > self.floor.into()
+    /// Whether a report on a frame of this size could show a black hole that is suspected.
+    pub fn wants_report(&self, size: usize) -> bool {
+        self.is_watchful && size > self.floor.into()
     }
 
-    /// Drops what an outage has made meaningless.
-    pub fn interrupt(&mut self) {
-        (self.round, self.strikes) = (None, None);
+    pub fn on_asked(&mut self, size: usize) {
+        self.is_watchful &= !self.wants_report(size);
+    }
+
+    /// Disregards the frames before `next_sequence`.
+    pub fn restart(&mut self, next_sequence: u64) {
+        (self.round, self.strikes, self.first_valid) = (None, None, next_sequence);
     }
 
     /// Notes a data frame. Only traffic that fills frames has anything to gain from a search.
-    pub fn sent(&mut self, now: Time, filled: bool) {
+    pub fn on_data_sent(&mut self, now: Time, filled: bool) {
         let searching = self.setting == Mtu::Auto && self.believed < CEILING;
         if !filled || !searching || self.round.is_some() || now < self.next_search {
             return;
         }
-        self.owed = self.owed.saturating_sub(1);
-        if self.owed == 0 {
+        self.frames_to_probe = self.frames_to_probe.saturating_sub(1);
+        if self.frames_to_probe == 0 {
             let size = self.too_large.map_or(CEILING, |above| above.midpoint(self.believed) & !3);
             self.begin(size, 1, None);
-            self.owed = PRICE;
+            self.frames_to_probe = PRICE;
         }
     }
 
     fn begin(&mut self, size: u16, count: u8, fallback: Option<u16>) {
-        self.round = Some(Round { size, count, sent: 0, sequences: Default::default(), fallback });
+        self.round = Some(Round { size, count, sent: 0, lost: 0, fallback });
     }
 
-    /// The size of the probe to send, and whether frames are being lost for want of it.
-    pub fn probe(&self) -> Option<(usize, bool)> {
+    /// The probe that waits to be sent.
+    pub fn probe(&self) -> Option<Probe> {
         let round = self.round.filter(|round| round.sent < round.count)?;
-        Some((round.size.into(), round.fallback.is_some()))
+        Some(Probe { size: round.size, is_urgent: round.fallback.is_some() })
     }
 
-    pub fn probed(&mut self, sequence: u64) {
+    pub fn on_probe_sent(&mut self) {
         if let Some(round) = &mut self.round {
-            round.sequences[usize::from(round.sent)] = sequence;
             round.sent += 1;
         }
     }
 
-    /// Learns from a receipt. Returns how many probes it shows lost.
-    pub fn settle(&mut self, now: Time, receipt: &Receipt) -> u32 {
-        if self.setting != Mtu::Auto {
-            return 0;
-        }
-        let Some(round) = self.round else {
-            self.examine(receipt);
-            return 0;
+    /// Learns the fate of the probe of `size` bytes in frame `sequence`.
+    pub fn on_probe_settled(&mut self, now: Time, sequence: u64, size: u16, passed: bool) {
+        let is_current = |round: &&mut Round| round.size == size && sequence >= self.first_valid;
+        let Some(round) = self.round.as_mut().filter(is_current) else { return };
+        round.lost += u8::from(!passed);
+        let Some(round) = self.round.take_if(|round| passed || round.lost == round.count) else {
+            return;
         };
-        let probes = &round.sequences[..round.sent.into()];
-        let passed = probes.iter().any(|&probe| receipt.confirms(probe));
-        let overtaken = round.sent == round.count && probes.iter().all(|&n| n < receipt.asked);
-        if !passed && !overtaken {
-            return 0;
-        }
-        (self.round, self.examined) = (None, receipt.asked);
         match (round.fallback, passed) {
             (Some(_), true) => {}
             (Some(_), false) if round.count < LAST_ROUND => {
@@ -160,13 +164,12 @@ impl PathMtu {
             }
             (None, _) => self.searched(now, round.size, passed),
         }
-        if passed { 0 } else { round.count.into() }
     }
 
     fn searched(&mut self, now: Time, size: u16, passed: bool) {
         self.failures += 1;
         if passed {
-            (self.believed, self.failures, self.owed) = (size, 0, FIRST_PRICE);
+            (self.believed, self.failures, self.frames_to_probe) = (size, 0, FIRST_PRICE);
         } else if self.failures == TRIES_A_SIZE {
             (self.too_large, self.failures) = (Some(size), 0);
         }
@@ -175,26 +178,28 @@ impl PathMtu {
 
     fn end_search_if_done(&mut self, now: Time) {
         if self.too_large.is_some_and(|above| above <= self.believed + PRECISION) {
-            (self.too_large, self.next_search) = (None, now.plus_nanos(self.pause));
+            (self.too_large, self.next_search) = (None, now + self.pause);
             self.pause = (self.pause * 2).min(*PAUSES.end());
         }
     }
 
     /// Looks for the mark of a black hole: large frames lost, and none as large arriving.
-    fn examine(&mut self, receipt: &Receipt) {
-        let examined = std::mem::replace(&mut self.examined, receipt.asked);
-        let frames = receipt.recent().filter(|&(sequence, ..)| sequence > examined);
+    pub fn on_report(&mut self, outcomes: impl Iterator<Item = Outcome>, lost_frames: u32) {
+        if self.setting != Mtu::Auto || self.round.is_some() {
+            return;
+        }
+        let first_valid = self.first_valid;
         let mut largest_passed = 0;
-        for (_, size, passed) in frames {
-            if passed {
+        for Outcome { size, fate, .. } in outcomes.filter(|frame| frame.sequence >= first_valid) {
+            if fate == Fate::Confirmed {
                 largest_passed = largest_passed.max(size);
                 self.strikes = self.strikes.filter(|&(least, _)| size < least);
-            } else if size > self.floor && size <= self.believed {
+            } else if fate == Fate::Lost && size > self.floor && size <= self.believed {
                 let (least, count) = self.strikes.unwrap_or((size, 0));
                 self.strikes = Some((least.min(size), count + 1));
             }
         }
-        self.watchful |= receipt.lost_frames > 0 || self.strikes.is_some();
+        self.is_watchful |= lost_frames > 0 || self.strikes.is_some();
         if let Some((size, _)) = self.strikes.take_if(|(_, count)| *count >= STRIKES) {
             let safe = if size > Mtu::START { Mtu::START } else { self.floor };
             let known = if largest_passed < size { largest_passed } else { 0 };

@@ -1,4 +1,4 @@
-//! What stands between the internet and the cost of a handshake. It keeps nothing about a caller.
+//! Limits the handshakes that strangers can make this node compute. It keeps nothing about a caller.
 //!
 //! An initiation must first show that its sender knows this node's public key. Then it draws on a
 //! budget for strangers. When that is spent it must return a cookie, which proves its address,
@@ -11,10 +11,12 @@ use foldhash::fast::FixedState;
 use rand::RngExt;
 use ring::hmac;
 
-use super::{Local, PublicKey, SECOND};
+use super::{Local, PublicKey};
 use crate::time::Time;
 use crate::wire::{Cookie, Initiation, MAC_LEN};
 
+/// In nanoseconds.
+const SECOND: u64 = 1_000_000_000;
 const COOKIE_LIFE: u64 = 120 * SECOND;
 /// Addresses share budgets by a secret hash, so there is no table for them to fill.
 const SOURCE_BUDGETS: usize = 1024;
@@ -45,7 +47,7 @@ fn same(a: &[u8; MAC_LEN], b: &[u8; MAC_LEN]) -> bool {
 /// A rate limit that allows a second's worth at once.
 #[derive(Clone, Copy, Default)]
 struct Budget {
-    /// When everything spent so far will have been earned.
+    /// When the budget will be full again.
     paid_at: Time,
 }
 
@@ -91,7 +93,7 @@ impl Gate {
         }
     }
 
-    /// Judges an initiation, given the handshakes allowed a second in all and from one address.
+    /// Admits or refuses an initiation, given the handshakes allowed a second in all and from one address.
     pub fn admit(
         &mut self,
         now: Time,
@@ -123,7 +125,7 @@ impl Gate {
     }
 
     /// Whether a frame for an unknown session may be answered.
-    pub fn may_disown(&mut self, now: Time) -> bool {
+    pub fn may_send_unknown(&mut self, now: Time) -> bool {
         self.unknowns.take(now, UNKNOWNS_A_SECOND)
     }
 

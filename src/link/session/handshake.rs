@@ -31,7 +31,7 @@ impl Keys {
         if !noise.is_initiator() {
             keys.swap(0, 1);
         }
-        let aes = mine.offers_aes && theirs.offers_aes;
+        let aes = mine.features.aes && theirs.features.aes;
         Self { seal: Cipher::new(&keys[0], aes), open: Cipher::new(&keys[1], aes), mine, theirs }
     }
 }

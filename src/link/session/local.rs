@@ -1,17 +1,19 @@
 //! What all links of an engine share: the node's identity, its randomness and its session indexes.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha20Rng;
 
 use super::{PrivateKey, PublicKey};
-use crate::wire::Index;
+use crate::link::SourcePort;
+use crate::wire::{Features, Index};
 
 /// What a node tells its peers that it accepts.
 #[derive(Clone, Copy, Debug)]
 pub struct Offer {
-    pub aes: bool,
+    pub features: Features,
     pub flows: u32,
     pub dictionaries: u8,
     pub repair_frames: u16,
@@ -22,16 +24,23 @@ pub struct Local {
     pub public_key: PublicKey,
     pub rng: ChaCha20Rng,
     pub offer: Offer,
-    /// The age in nanoseconds at which a session in use is replaced.
-    pub rekey_after: u64,
+    /// The age at which a session in use is replaced.
+    pub rekey_after: Duration,
     /// Which link each index in use belongs to.
     owners: HashMap<Index, u32, foldhash::fast::FixedState>,
+    last_source: SourcePort,
 }
 
 impl Local {
-    pub fn new(key: PrivateKey, offer: Offer, rekey_after: u64, seed: [u8; 32]) -> Self {
+    pub fn new(key: PrivateKey, offer: Offer, rekey_after: Duration, seed: [u8; 32]) -> Self {
         let (public_key, rng) = (key.public_key(), ChaCha20Rng::from_seed(seed));
-        Self { key, public_key, rng, offer, rekey_after, owners: HashMap::default() }
+        let (owners, last_source) = (HashMap::default(), SourcePort::FIRST);
+        Self { key, public_key, rng, offer, rekey_after, owners, last_source }
+    }
+
+    pub(in crate::link) fn new_source_port(&mut self) -> SourcePort {
+        self.last_source.0 += 1;
+        self.last_source
     }
 
     #[inline]
@@ -39,7 +48,7 @@ impl Local {
         self.owners.get(&index).copied()
     }
 
-    /// Gives `owner` an unused index. A link holds at most nine of the 65,536 that share its
+    /// Gives `owner` an unused index. A link holds at most fourteen of the 65,536 that share its
     /// steering byte, so one is found at once.
     pub(in crate::link) fn claim(&mut self, steering: u8, owner: u32) -> Index {
         loop {

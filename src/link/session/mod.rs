@@ -1,5 +1,5 @@
 //! A link's keys: the session in use, those that late frames may still need, and those that a
-//! caller has yet to confirm.
+//! caller has yet to confirm. Every key has a time at which it is erased.
 
 mod cipher;
 mod gate;
@@ -14,43 +14,115 @@ pub use handshake::{Attempt, Call, Keys};
 pub use key::{BadKey, PrivateKey, PublicKey};
 pub use local::{Local, Offer};
 
-use super::SECOND;
+use std::time::Duration;
+
+use super::dial::ANSWERED_WITHIN;
 use crate::time::Time;
 use crate::wire::{Index, MAC_LEN};
 
 /// Of confirmed sessions, and again of pending ones.
 const MOST: usize = 4;
-/// How long after a roll-over the old keys stay, for frames that are still on their way.
-const OVERLAP: u64 = 60 * SECOND;
+/// How long old keys stay once the peer uses new ones, for frames that are still on their way.
+const OVERLAP: Duration = Duration::from_secs(60);
+/// A response may take this long to arrive, and the frame that confirms it as long again.
+const CONFIRMED_WITHIN: Duration = ANSWERED_WITHIN.saturating_mul(2);
+/// Far below what either cipher can bear under one key.
+const MOST_FRAMES: u64 = 1 << 26;
+/// No caller keeps keys in use for longer, whatever its `rekey_after`.
+pub const LONGEST_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
+/// How long worn keys stay in use while a caller renews them. The other end waits twice as long.
+const RENEWED_WITHIN: Duration = Duration::from_secs(90);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Caller,
+    /// The peer called, so it is the one whose address may change.
+    Responder,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SessionState {
+    /// The responder takes the keys into use only when a frame has proved them.
+    Unproved,
+    Active,
+    /// The keys were used past their lifetime, and are erased at `expiry` unless replaced.
+    Worn {
+        expiry: Time,
+    },
+}
 
 pub struct Session {
     pub keys: Keys,
-    pub since: Time,
-    /// The age in nanoseconds at which to replace it.
-    pub lifetime: u64,
-    /// The peer called, so it is the one whose address may change.
-    pub answered: bool,
+    pub role: Role,
+    pub state: SessionState,
+    pub created: Time,
+    /// `limits.rekey_after` as it was then.
+    lifetime: Duration,
     /// Frames in both directions.
-    pub frames: u64,
-    /// The peer's highest sequence number under these keys.
+    frames: u64,
+    /// The peer's highest sequence number under these keys, and when it first used them.
     pub highest: u64,
+    first_heard: Time,
 }
 
 impl Session {
-    pub fn new(now: Time, local: &Local, keys: Keys, answered: bool) -> Self {
-        let (highest, lifetime) = (keys.theirs.sequence, local.rekey_after);
-        Self { keys, since: now, lifetime, answered, frames: 0, highest }
+    pub fn new(now: Time, local: &Local, keys: Keys, role: Role) -> Self {
+        Self {
+            highest: keys.theirs.sequence,
+            keys,
+            role,
+            state: if role == Role::Caller { SessionState::Unproved } else { SessionState::Active },
+            created: now,
+            lifetime: local.rekey_after,
+            frames: 0,
+            first_heard: Time::NEVER,
+        }
     }
 
-    fn index(&self) -> Index {
+    pub fn index(&self) -> Index {
         self.keys.mine.index
+    }
+
+    /// `can_renew` says whether this node has an address at which to call the peer.
+    pub fn on_sealed(&mut self, now: Time, can_renew: bool) {
+        self.frames += 1;
+        if self.state == SessionState::Unproved {
+            self.state = SessionState::Active;
+        }
+        if can_renew {
+            self.check_wear(now, self.lifetime, RENEWED_WITHIN);
+        }
+    }
+
+    pub fn on_opened(&mut self, now: Time, sequence: u64) {
+        (self.highest, self.frames) = (self.highest.max(sequence), self.frames + 1);
+        self.first_heard = self.first_heard.min(now);
+        if self.role == Role::Responder {
+            self.check_wear(now, LONGEST_LIFETIME, 2 * RENEWED_WITHIN);
+        }
+    }
+
+    fn check_wear(&mut self, now: Time, lifetime: Duration, grace: Duration) {
+        let is_worn = self.frames >= MOST_FRAMES || now >= self.created + lifetime;
+        if is_worn && self.state == SessionState::Active {
+            self.state = SessionState::Worn { expiry: now + grace };
+        }
+    }
+
+    fn expiry(&self) -> Time {
+        match self.state {
+            SessionState::Worn { expiry } => expiry,
+            SessionState::Unproved | SessionState::Active => Time::NEVER,
+        }
     }
 }
 
-struct Pending {
-    session: Session,
-    mac: [u8; MAC_LEN],
-    response: Vec<u8>,
+/// A session that was offered in a response. The initiation may have been a replay.
+pub struct Pending {
+    pub session: Session,
+    /// That of the initiation, by which a repeat is known.
+    pub mac: [u8; MAC_LEN],
+    pub response: Vec<u8>,
 }
 
 /// Both lists have the newest last.
@@ -76,23 +148,16 @@ impl Sessions {
         self.confirmed.iter_mut().rev().chain(pending).find(|session| session.index() == index)
     }
 
-    /// What was answered to the initiation with this MAC, if it is still pending.
-    pub fn response_to(&self, mac: &[u8; MAC_LEN]) -> Option<&[u8]> {
-        self.pending.iter().find(|pending| pending.mac == *mac).map(|p| p.response.as_slice())
+    pub fn pending(&mut self) -> impl Iterator<Item = &mut Pending> {
+        self.pending.iter_mut()
     }
 
-    pub fn propose(
-        &mut self,
-        local: &mut Local,
-        session: Session,
-        mac: [u8; MAC_LEN],
-        response: Vec<u8>,
-    ) {
+    pub fn propose(&mut self, local: &mut Local, pending: Pending) {
         if self.pending.len() == MOST {
             local.release(self.pending.remove(0).session.index());
         }
         self.pending.reserve_exact(1);
-        self.pending.push(Pending { session, mac, response });
+        self.pending.push(pending);
     }
 
     /// Takes a pending session that has just opened a frame. Older ones go, lest a late frame
@@ -103,6 +168,11 @@ impl Sessions {
         let session = self.pending.remove(0).session;
         self.pending.shrink_to_fit();
         Some(session)
+    }
+
+    /// Takes out the session in use, whose index stays claimed.
+    pub fn take_current(&mut self) -> Option<Session> {
+        self.confirmed.pop()
     }
 
     /// Makes `session` the current one, and drops all that belong to another epoch of the peer.
@@ -116,16 +186,31 @@ impl Sessions {
         self.confirmed.push(session);
     }
 
-    /// Forgets the old keys once the peer has long been using those of `index`.
+    /// When [`Sessions::expire`] next has keys to erase.
     #[inline]
-    pub fn retire(&mut self, now: Time, local: &mut Local, index: Index) {
-        if let [_, .., current] = &self.confirmed[..]
-            && current.index() == index
-            && now.nanos_since(current.since) > OVERLAP
-        {
-            let old = self.confirmed.len() - 1;
-            self.confirmed.drain(..old).for_each(|session| local.release(session.index()));
+    pub fn deadline(&self) -> Time {
+        let pending = self.pending.first().map(|first| first.session.created + CONFIRMED_WITHIN);
+        let confirmed = match &self.confirmed[..] {
+            [] => Time::NEVER,
+            [only] => only.expiry(),
+            [.., current] => current.expiry().min(current.first_heard + OVERLAP),
+        };
+        confirmed.min(pending.unwrap_or(Time::NEVER))
+    }
+
+    #[inline]
+    pub fn expire(&mut self, now: Time, local: &mut Local) {
+        if now < self.deadline() {
+            return;
         }
+        let old = self.pending.partition_point(|it| now >= it.session.created + CONFIRMED_WITHIN);
+        self.pending.drain(..old).for_each(|pending| local.release(pending.session.index()));
+        let old = match self.current() {
+            Some(current) if now >= current.expiry() => self.confirmed.len(),
+            Some(current) if now >= current.first_heard + OVERLAP => self.confirmed.len() - 1,
+            _ => 0,
+        };
+        self.confirmed.drain(..old).for_each(|session| local.release(session.index()));
     }
 
     pub fn retain(&mut self, local: &mut Local, wanted: impl Fn(&Session) -> bool) {

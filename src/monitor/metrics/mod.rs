@@ -49,6 +49,7 @@ fn peers(text: &mut String, status: &Status) {
     t.counter("sheaf_frames_lost_total", "Frames that the peer reported missing.", |p| p.frames_lost);
     t.counter("sheaf_frames_repaired_total", "The peer's frames that were rebuilt from parity.", |p| p.frames_repaired);
     t.counter("sheaf_handshakes_total", "Completed handshakes.", |p| p.handshakes);
+    t.counter("sheaf_peer_outages_total", "Times that the peer stopped answering.", |p| p.outages);
     t.gauge("sheaf_saved_bytes", "Native less uplink bytes since the start; negative for a loss.", |p| p.savings.bytes);
     t.gauge("sheaf_saved_packets", "Packets less uplink messages since the start; negative for a loss.", |p| p.savings.packets);
     t.gauge("sheaf_saved_joules", "Estimated energy saved on one hop since the start; negative for a loss.", |p| p.savings.joules);
@@ -58,6 +59,8 @@ fn peers(text: &mut String, status: &Status) {
     t.gauge("sheaf_peer_path_mtu_bytes", "The largest outer packet in use.", |p| p.path_mtu);
     t.gauge("sheaf_peer_handshake_age_seconds", "Time since the last handshake.", |p| p.handshake_age);
     t.gauge("sheaf_peer_rate_bytes_per_second", "The configured rate of the uplink.", |p| p.rate.map(|bits| bits as f64 / 8.0));
+    t.gauge("sheaf_peer_estimated_rate_bytes_per_second", "The rate of the bottleneck that rate: auto has found.", |p| p.estimated_rate.map(|bits| bits as f64 / 8.0));
+    t.gauge("sheaf_peer_queue_delay_seconds", "The wait at the path's bottleneck that the last report showed.", |p| p.queue_delay);
     t.gauge("sheaf_peer_offered_bytes_per_second", "The least rate that would carry the watched lanes.", |p| p.offered_rate.map(|bits| bits / 8.0));
     t.gauge("sheaf_peer_flows", "Flows open towards the peer.", |p| p.flows);
     t.gauge("sheaf_peer_fragments_held", "IP fragments that wait for the rest of their datagram.", |p| p.fragments_held);

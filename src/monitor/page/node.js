@@ -13,9 +13,11 @@ export const HISTORY = 60;
 export function alerts({ reload, peers }) {
   const down = peers.filter((peer) => peer.health === "down").map((peer) => peer.name);
   const others = down.length > 3 ? ` and ${count(down.length - 3)} more` : "";
-  const overloads = peers.flatMap(({ name, rate, offered_rate: needed }) =>
-    rate && needed && needed > rate ? [`${name} has ${bits(rate)} and needs ${bits(needed)}.`] : [],
-  );
+  const overloads = peers.flatMap((peer) => {
+    const [rate, needed] = [peer.rate ?? peer.estimated_rate, peer.offered_rate];
+    if (!rate || !needed || needed <= rate) return [];
+    return [`${peer.name} has ${bits(rate)} and needs ${bits(needed)}.`];
+  });
   return [
     reload.error !== null &&
       warning("Reload failed", `The old configuration stays. ${reload.error}`),
@@ -127,7 +129,11 @@ export function peerCard(peer) {
       "Path MTU": count(peer.path_mtu),
       Handshake: optional(peer.handshake_age, (age) => `${seconds(Math.ceil(age))} ago`),
       Flows: count(peer.flows),
-      Rate: optional(peer.rate, bits),
+      [peer.estimated_rate ? "Estimated rate" : "Rate"]: optional(
+        peer.rate ?? peer.estimated_rate,
+        bits,
+      ),
+      "Queue on the path": optional(peer.queue_delay, seconds),
       "Energy saved": saved && `≈ ${joules(savings.joules)}`,
     }),
   );

@@ -48,6 +48,8 @@ interface Peer {
   name: string;
   health: "up" | "down" | "idle";
   rate: number | null;
+  estimated_rate: number | null;
+  queue_delay: number | null;
   offered_rate: number | null;
   round_trip: number | null;
   path_mtu: number;

@@ -15,7 +15,7 @@ pub struct LaneSetup {
     pub max_wait: Option<Duration>,
     /// The record bytes that a frame can hold, by the policy and the path MTU.
     pub max_size: usize,
-    /// Bits a second.
+    /// Bits a second, as configured or else as estimated.
     pub link_rate: Option<u64>,
     /// What a frame costs on the link beyond its records.
     pub frame_overhead: usize,
@@ -31,7 +31,7 @@ impl LaneSetup {
             policy: class.policy,
             max_wait: max_wait.map(Duration::from_nanos),
             max_size: lane.max_size.get() as usize,
-            link_rate: peer.rate,
+            link_rate: peer.rate.or(peer.estimated_rate()),
             frame_overhead: peer.stats.frame_overhead.get() as usize,
             buffer: class.buffer,
         }

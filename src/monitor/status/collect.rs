@@ -136,10 +136,13 @@ fn peer(
             _ => Health::Up,
         },
         rate: view.rate,
+        estimated_rate: view.estimated_rate(),
+        queue_delay: seconds_unless(&stats.queue_delay, u64::MAX),
         offered_rate: offered_rate(&lanes, stats.frame_overhead.get()),
         round_trip: seconds_unless(&stats.round_trip, 0),
         path_mtu: stats.path_mtu.get(),
         handshakes: stats.handshakes.get(),
+        outages: stats.outages.get(),
         handshake_age: (stats.handshakes.get() > 0).then_some(handshake_age),
         flows: stats.flows.get(),
         savings: savings(

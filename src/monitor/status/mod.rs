@@ -123,14 +123,20 @@ pub enum Health {
 pub struct Peer {
     pub name: String,
     pub health: Health,
-    /// In bits a second.
+    /// As configured, in bits a second.
     pub rate: Option<u64>,
+    /// In bits a second, once `rate: auto` has found a bottleneck.
+    pub estimated_rate: Option<u64>,
+    /// The wait at the path's bottleneck that the last report showed.
+    pub queue_delay: Option<f64>,
     /// The bits a second that its watched lanes would need in full frames: the least `rate`
     /// that can carry them.
     pub offered_rate: Option<f64>,
     pub round_trip: Option<f64>,
     pub path_mtu: u64,
     pub handshakes: u64,
+    /// Times that the link was taken for down because the peer stopped answering.
+    pub outages: u64,
     pub handshake_age: Option<f64>,
     pub flows: u64,
     pub savings: Savings,

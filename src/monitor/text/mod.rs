@@ -68,7 +68,7 @@ fn summary(status: &Status) -> String {
     let books = books.map(|(packets, what)| format!("{} {what}", count(packets)));
     lines.push(format!("Packets  {}", books.join(", ")));
     for peer in &status.peers {
-        if let Some((rate, offered)) = peer.rate.zip(peer.offered_rate)
+        if let Some((rate, offered)) = peer.rate.or(peer.estimated_rate).zip(peer.offered_rate)
             && offered > rate as f64
         {
             let (name, rate, offered) = (plain(&peer.name), bits(rate as f64), bits(offered));
@@ -104,6 +104,11 @@ fn peers(status: &Status) -> String {
             peer.name.clone(),
             health.to_owned(),
             optional(peer.round_trip, seconds),
+            optional(peer.queue_delay, seconds),
+            match (peer.rate, peer.estimated_rate) {
+                (None, Some(estimate)) => format!("~{}", bits(estimate as f64)),
+                (configured, _) => optional(configured.map(|rate| rate as f64), bits),
+            },
             peer.path_mtu.to_string(),
             optional(peer.handshake_age, |age| format!("{} ago", seconds(age))),
             count(peer.flows),
@@ -118,6 +123,8 @@ fn peers(status: &Status) -> String {
         "peer",
         "link",
         "rtt",
+        "queue",
+        "rate",
         "mtu",
         "handshake",
         "flows",

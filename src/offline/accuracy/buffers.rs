@@ -42,7 +42,8 @@ fn play(buffers: [usize; 4], seed: u64, seconds: u64) -> (Lanes, Stats) {
         classes.push(Class { rule, priority: (dscp == 0).into(), weight, buffer, ..class });
     }
     arrivals.sort_by_key(|(arrival, _)| arrival.time);
-    let setup = Setup { classes, rate: Some(LINK_RATE), ..setup(Policy::Bypass) };
+    let setup =
+        Setup { classes, rate: crate::engine::Rate::Fixed(LINK_RATE), ..setup(Policy::Bypass) };
     let mut pair = Pair::new(&setup, Lanes::new(50_000));
     arrivals.into_iter().for_each(|(arrival, dscp)| send(&mut pair, arrival, dscp));
     let finished = pair.finish();

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{Carry, Observer, Pair, Setup};
 use crate::aggregate::{Class, Fill, Policy, Slot, Thresholds};
+use crate::engine::Rate;
 use crate::engine::stats::Sample;
 use crate::engine::{Content, Datagram, Mtu};
 use crate::monitor::predict::{LaneSetup, Model, Window, forecast};
@@ -166,7 +167,10 @@ fn the_bulk_queue_is_within_3_percent_on_an_idle_link_and_a_busy_one() {
     let cases =
         [("no rate", 10, None), ("50 % busy", 4, Some(800_000)), ("80 % busy", 10, Some(422_000))]
             .map(|(name, packets, rate)| {
-                let setup = Setup { rate, ..setup(Policy::Count { packets }) };
+                let setup = Setup {
+                    rate: rate.map_or(Rate::Auto, Rate::Fixed),
+                    ..setup(Policy::Count { packets })
+                };
                 Stretches::new(name, Pattern::Poisson, 200_000).score(&setup)
             });
     insta::assert_snapshot!("bulk", table(&cases, Model::Bulk, 0.03));

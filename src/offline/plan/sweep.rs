@@ -8,7 +8,7 @@ use super::trial::{self, Run, Trial};
 use super::{Question, Recording};
 use crate::aggregate::{Class, Fill, Policy, Repair, Slot, Thresholds};
 use crate::config::{frame_capacity, units};
-use crate::engine::Mtu;
+use crate::engine::{Mtu, Rate};
 use crate::monitor::predict::Model;
 use crate::offline::Setup;
 
@@ -71,7 +71,12 @@ impl Sweep<'_> {
     pub fn run(&self, class: Class, loss: f64) -> Run {
         let Question { mtu, rate, .. } = self.question;
         let plain = Setup::new(Class { buffer: LARGEST_BUFFER, ..class }, self.recording.carry);
-        let setup = Setup { mtu: Mtu::Fixed(mtu), rate, loss, ..plain };
+        let setup = Setup {
+            mtu: Mtu::Fixed(mtu),
+            rate: rate.map_or(Rate::Auto, Rate::Fixed),
+            loss,
+            ..plain
+        };
         trial::run(self.recording, &setup, self.progress)
     }
 

@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::config::{self, random_key};
+use crate::engine::Rate;
 use crate::offline::Setup;
 use crate::offline::replay::Replay;
 use crate::packet::Packet;
@@ -43,7 +44,11 @@ fn ask(recording: &Recording, question: Question) -> Plan {
 fn assert_replay_agrees(recording: &Recording, plan: &Plan) {
     let config = config::parse("plan.yaml", &plan.yaml, random_key()).unwrap();
     let plain = Setup::new(Class::default(), plan.carry);
-    let setup = Setup { classes: config.settings.classes, rate: plan.rate, ..plain };
+    let setup = Setup {
+        classes: config.settings.classes,
+        rate: plan.rate.map_or(Rate::Auto, Rate::Fixed),
+        ..plain
+    };
     let mut replay = Replay::new(&setup, None);
     for (time, packet) in recording.packets() {
         replay.push(Captured { time, origin: Duration::ZERO, packet: Ok(packet) }).unwrap();

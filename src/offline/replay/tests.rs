@@ -208,7 +208,8 @@ fn the_last_frame_waits_like_any_other() {
 
 #[test]
 fn a_slow_link_shows_in_the_delay_and_not_in_the_wait() {
-    let slow = Setup { rate: Some(8000), ..with_policy("type: mt, max_wait: 10ms") };
+    let slow =
+        Setup { rate: crate::engine::Rate::Fixed(8000), ..with_policy("type: mt, max_wait: 10ms") };
     let Report { wait, delay, uplink_bytes, .. } = replay_times(poisson(10_000.0, 2000), &slow);
     assert!(wait.max <= 0.01, "{wait:?}");
     assert!((delay.max - uplink_bytes as f64 / 1000.0).abs() < 2.0, "{delay:?} {uplink_bytes}");

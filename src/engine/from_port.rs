@@ -1,6 +1,6 @@
 //! From a port's packet to a record: which peer, and how much of the headers can stay behind.
 
-use super::peer::Outbound;
+use super::sender::Outbound;
 use super::stats::DropReason;
 use super::{Checksum, Datagram, Engine, Inlet, PeerId};
 use crate::packet::{IPV4_HEADER, IPV6_HEADER, MAX_PAYLOAD, Packet, Protocol, checksum};
@@ -25,11 +25,12 @@ impl Engine {
             key: &flow,
             shape,
             dscp,
+            is_icmp_error: false,
             size: payload.len(),
             lead: &[],
             body: payload,
         };
-        self.peers[at].enqueue(&mut self.shared, outbound);
+        _ = self.peers[at].enqueue(&mut self.shared, outbound);
         self.wake(at);
     }
 
@@ -95,6 +96,7 @@ impl Engine {
             key,
             shape: None,
             dscp,
+            is_icmp_error: false,
             size,
             lead: &[],
             body: packet.bytes,
@@ -103,12 +105,15 @@ impl Engine {
             && let Some((shape, lead)) = shape_of(packet, body, sum)
         {
             let lead = &lead[usize::from(!shape.has_id) * 2..][..shape.lead_len()];
-            if peer.enqueue(&mut self.shared, Outbound { shape: Some(shape), lead, body, ..whole })
+            if peer
+                .enqueue(&mut self.shared, Outbound { shape: Some(shape), lead, body, ..whole })
+                .is_ok()
             {
                 return;
             }
         }
         let unfinished = payload.is_some() && sum == Checksum::Unfinished;
+        let whole = Outbound { is_icmp_error: packet.icmp_error_about().is_some(), ..whole };
         self.enqueue_whole(at, whole, unfinished.then_some(packet.header_len));
     }
 
@@ -121,7 +126,7 @@ impl Engine {
             checksum::finish_udp(&mut finished[udp..]);
             &finished
         });
-        self.peers[at].enqueue(&mut self.shared, Outbound { body, ..whole });
+        _ = self.peers[at].enqueue(&mut self.shared, Outbound { body, ..whole });
         self.shared.packet = finished;
     }
 

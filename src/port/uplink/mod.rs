@@ -1,6 +1,9 @@
-//! The socket on which a worker exchanges frames with its peers.
+//! The sockets on which a worker exchanges frames with its peers.
+
+mod sources;
 
 use std::io;
+use std::iter::once;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
@@ -13,11 +16,19 @@ use super::throttle::Throttle;
 use super::{Left, Listener, Refusal};
 use crate::config::SocketLimits;
 use crate::engine::stats::{IoStats, Rejection};
-use crate::engine::{Delivery, Engine, Path, Shard};
+use crate::engine::{Delivery, Engine, Path, Shard, Transmit};
+use crate::link::SourcePort;
 use crate::sys::socket::{self, set_option};
 use crate::sys::{self, Envelope, Inbox};
+use sources::Sources;
 
 pub struct Uplink {
+    first: UplinkSocket,
+    /// `None` for a node with `listen`, which keeps its port.
+    sources: Option<Sources>,
+}
+
+struct UplinkSocket {
     listener: Listener,
     overflow: Overflow,
     /// Between calls it holds only what the socket has pushed back.
@@ -46,25 +57,112 @@ impl Uplink {
         }
     }
 
-    pub fn new(listener: Listener, limits: &SocketLimits, stats: Arc<IoStats>) -> Self {
+    pub fn new(
+        listener: Listener,
+        may_change_port: bool,
+        limits: &SocketLimits,
+        stats: Arc<IoStats>,
+    ) -> io::Result<Self> {
+        let sources = may_change_port.then(|| Sources::new(listener.address()?, *limits));
+        Ok(Self {
+            sources: sources.transpose()?,
+            first: UplinkSocket::new(listener, limits, stats),
+        })
+    }
+
+    /// What to watch beside the uplink itself. When it is readable, call [`Uplink::receive`] and
+    /// [`Uplink::resume`].
+    pub fn other_sockets(&self) -> Option<BorrowedFd<'_>> {
+        self.sources.as_ref().map(Sources::as_fd)
+    }
+
+    /// The bytes that the kernel will hold for the worker.
+    pub fn receive_buffer(&self) -> usize {
+        self.first.listener.buffer
+    }
+
+    /// Whether any socket has pushed back.
+    pub fn is_blocked(&self) -> bool {
+        self.awaits_room() || self.sources.as_ref().is_some_and(Sources::is_blocked)
+    }
+
+    /// Whether the uplink's own socket has. Call [`Uplink::resume`] once it is writable.
+    pub fn awaits_room(&self) -> bool {
+        self.first.is_blocked()
+    }
+
+    fn sockets(&mut self) -> impl Iterator<Item = &mut UplinkSocket> {
+        once(&mut self.first).chain(self.sources.iter_mut().flat_map(Sources::sockets))
+    }
+
+    /// Gives the engine one batch of messages from each socket.
+    pub fn receive(
+        &mut self,
+        engine: &mut Engine,
+        inbox: &mut Inbox,
+        mut deliver: impl FnMut(Delivery),
+    ) -> Left {
+        let lefts = self.sockets().map(|socket| socket.receive(engine, inbox, &mut deliver));
+        lefts.fold(Left::Nothing, |all, left| if left == Left::More { left } else { all })
+    }
+
+    /// Sends all that is due, unless a socket pushes back.
+    pub fn transmit(&mut self, engine: &mut Engine) {
+        if self.is_blocked() {
+            return engine.uplink_blocked();
+        }
+        let now = sys::now();
+        while let Some(transmit) = engine.transmit(now, self.first.batch.space()) {
+            let Transmit { len, path: Path { remote, local }, dscp, source, .. } = transmit;
+            let sources = self.sources.as_mut().filter(|_| source != SourcePort::FIRST);
+            let socket = match sources.and_then(|all| all.get(source, &self.first, engine)) {
+                Some(other) => {
+                    other.batch.space()[..len].copy_from_slice(&self.first.batch.space()[..len]);
+                    other
+                }
+                None => &mut self.first,
+            };
+            socket.batch.commit(
+                len,
+                Envelope { from: local, dscp, ..Envelope::to(remote) },
+                1,
+                true,
+            );
+            if socket.batch.is_full() && !socket.send() {
+                engine.uplink_blocked();
+                break;
+            }
+        }
+        self.send();
+    }
+
+    pub fn resume(&mut self, engine: &mut Engine) {
+        if self.is_blocked() && self.send() {
+            engine.uplink_resumed(sys::now());
+        }
+    }
+
+    /// Says whether the sockets took all that waited.
+    fn send(&mut self) -> bool {
+        self.sockets().for_each(|socket| _ = socket.send());
+        self.sources.iter_mut().for_each(Sources::await_room);
+        !self.is_blocked()
+    }
+}
+
+impl UplinkSocket {
+    fn new(listener: Listener, limits: &SocketLimits, stats: Arc<IoStats>) -> Self {
         // An urgent frame cannot overtake what is in the batch, any more than the socket's buffer.
         let batch = Batch::new((limits.send_buffer / 4).min(64 << 10), Arc::clone(&stats));
         let overflow = Overflow::new(listener.buffer);
         Self { listener, overflow, batch, stats, errors: Throttle::default() }
     }
 
-    /// The bytes that the kernel will hold for the worker.
-    pub fn receive_buffer(&self) -> usize {
-        self.listener.buffer
-    }
-
-    /// Whether the socket has pushed back. Call [`Uplink::resume`] once it is writable.
-    pub fn is_blocked(&self) -> bool {
+    fn is_blocked(&self) -> bool {
         !self.batch.is_empty()
     }
 
-    /// Gives the engine one batch of messages.
-    pub fn receive(
+    fn receive(
         &mut self,
         engine: &mut Engine,
         inbox: &mut Inbox,
@@ -85,29 +183,6 @@ impl Uplink {
         left
     }
 
-    /// Sends all that is due, unless the socket pushes back.
-    pub fn transmit(&mut self, engine: &mut Engine) {
-        if self.is_blocked() {
-            return engine.uplink_blocked();
-        }
-        let now = sys::now();
-        while let Some(transmit) = engine.transmit(now, self.batch.space()) {
-            let Path { remote, local } = transmit.path;
-            let envelope = Envelope { from: local, dscp: transmit.dscp, ..Envelope::to(remote) };
-            self.batch.commit(transmit.len, envelope, 1, true);
-            if self.batch.is_full() && !self.send() {
-                return engine.uplink_blocked();
-            }
-        }
-        self.send();
-    }
-
-    pub fn resume(&mut self, engine: &mut Engine) {
-        if self.is_blocked() && self.send() {
-            engine.uplink_resumed(sys::now());
-        }
-    }
-
     /// Says whether the socket took the whole batch. A frame that the kernel refuses is to the
     /// engine a frame lost on the way, and its packets are counted when the peer reports it.
     fn send(&mut self) -> bool {
@@ -126,7 +201,7 @@ impl Uplink {
 
 impl AsFd for Uplink {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.listener.socket.as_fd()
+        self.first.listener.socket.as_fd()
     }
 }
 

@@ -1,7 +1,7 @@
 //! A link whose peer is its own reflection, so that a fuzzer can reach what lies behind the cipher
 //! without paying for a handshake on every run.
 
-use super::{Established, Link, Local, Path, Session, Time};
+use super::{Established, Link, Local, Path, Role, Session, Time};
 use crate::link::session::{Cipher, Keys};
 use crate::wire::{Header, TAG_LEN};
 
@@ -10,7 +10,7 @@ impl Link {
     pub fn mirror(&mut self, local: &mut Local, path: Path) -> Established {
         let (hello, cipher) = (self.hello(local), || Cipher::new(&[0; 32], true));
         let keys = Keys { seal: cipher(), open: cipher(), mine: hello, theirs: hello };
-        let session = Session::new(Time::ZERO, local, keys, true);
+        let session = Session::new(Time::ZERO, local, keys, Role::Responder);
         self.establish(Time::ZERO, local, session, path)
     }
 

@@ -2,9 +2,10 @@
 
 use std::collections::VecDeque;
 
+use super::peer::Traffic;
 use super::stats::Rejection;
 use super::{Delivery, Engine, Path, Transmit};
-use crate::link::{Admission, Call, Refusal};
+use crate::link::{Admission, Call, Refusal, Sealed, SourcePort};
 use crate::time::Time;
 use crate::wire::{Header, Index, Initiation, Message};
 
@@ -23,7 +24,7 @@ impl Replies {
         self.waiting.is_empty()
     }
 
-    /// A response may use twice the room, so that a flood cannot crowd it out.
+    /// Drops the message if `most` wait already.
     fn push(&mut self, path: Path, message: &[u8], most: usize) {
         if self.waiting.len() < most {
             self.waiting.push_back((path, message.len()));
@@ -34,7 +35,7 @@ impl Replies {
     pub fn next(&mut self, buffer: &mut [u8]) -> Option<Transmit> {
         let (path, len) = self.waiting.pop_front()?;
         buffer.iter_mut().zip(self.bytes.drain(..len)).for_each(|(to, byte)| *to = byte);
-        Some(Transmit { len, path, dscp: 0, packets: 0 })
+        Some(Sealed { len, path, source: SourcePort::FIRST }.into())
     }
 }
 
@@ -44,6 +45,7 @@ impl From<Refusal> for Rejection {
             Refusal::UnknownSession => Self::UnknownSession,
             Refusal::Forged => Self::Forged,
             Refusal::Replayed => Self::Replayed,
+            Refusal::DuplicateKey => Self::DuplicateKey,
         }
     }
 }
@@ -63,11 +65,12 @@ impl Engine {
             Some(Message::Frame(header)) => {
                 self.take_frame(now, path, header, message, &mut deliver)
             }
-            Some(other) => self.take_control(now, path, other).map(|at| (at, true)),
+            Some(other) => self.take_control(now, path, other).map(|at| (at, Traffic::Control)),
             None => Err(Rejection::Malformed),
         };
         match taken {
-            Ok((at, is_control)) => {
+            Ok((at, traffic)) => {
+                let is_control = traffic == Traffic::Control;
                 self.peers[at].stats.received_bytes.add(cost);
                 self.peers[at].stats.received_control_bytes.add(if is_control { cost } else { 0 });
                 self.wake(at);
@@ -81,7 +84,7 @@ impl Engine {
         id.and_then(|id| self.position(id)).ok_or(Rejection::UnknownSession)
     }
 
-    /// Returns the peer's position, and whether the frame was mere control traffic.
+    /// Returns the peer's position, and what the frame counts as.
     fn take_frame(
         &mut self,
         now: Time,
@@ -89,9 +92,9 @@ impl Engine {
         header: Header,
         frame: &mut [u8],
         deliver: &mut impl FnMut(Delivery),
-    ) -> Result<(usize, bool), Rejection> {
+    ) -> Result<(usize, Traffic), Rejection> {
         let Ok(at) = self.owner(header.index) else {
-            self.disown(now, path, header);
+            self.answer_unknown(now, path, header);
             return Err(Rejection::UnknownSession);
         };
         // Even a frame that is then refused may have ended a handshake.
@@ -100,8 +103,8 @@ impl Engine {
     }
 
     /// Tells the sender of a frame that its session is gone, or calls it if that is this node's job.
-    fn disown(&mut self, now: Time, path: Path, header: Header) {
-        if !self.gate.may_disown(now) {
+    fn answer_unknown(&mut self, now: Time, path: Path, header: Header) {
+        if !self.gate.may_send_unknown(now) {
             return;
         }
         self.replies.push(path, &header.to_unknown(), MOST_REPLIES);
@@ -126,18 +129,22 @@ impl Engine {
             Message::Response(response) => {
                 let at = self.owner(response.index)?;
                 let (peer, shared) = (&mut self.peers[at], &mut self.shared);
-                let news = peer.link.responded(now, &mut shared.local, path.remote, &response)?;
-                peer.established(now, shared, news);
+                if let Some(established) =
+                    peer.link.on_response(now, &mut shared.local, path.remote, &response)?
+                {
+                    peer.on_established(now, shared, established);
+                }
                 Ok(at)
             }
             Message::Cookie(cookie) => {
                 let at = self.owner(cookie.index)?;
-                self.peers[at].link.challenged(path.remote, &cookie)?;
+                self.peers[at].link.on_cookie(path.remote, &cookie)?;
                 Ok(at)
             }
             Message::Unknown(header) | Message::Frame(header) => {
                 let mut called = self.called.iter().copied();
-                let at = called.find(|&at| self.peers[at].link.disowned(now, path.remote, header));
+                let at =
+                    called.find(|&at| self.peers[at].link.on_unknown(now, path.remote, header));
                 at.ok_or(Rejection::UnknownSession)
             }
         }
@@ -162,10 +169,11 @@ impl Engine {
         let call = Call::read(&mut self.shared.local, initiation).ok_or(Rejection::Forged)?;
         let at = *self.by_key.get(&call.caller).ok_or(Rejection::UnknownPeer)?;
         let peer = &mut self.peers[at];
-        let response =
-            peer.link.answer(now, &mut self.shared.local, call).ok_or(Rejection::Forged)?;
-        self.replies.push(path, &response, 2 * MOST_REPLIES);
-        peer.count_control(path.cost(response.len()));
+        if let Some(response) = peer.link.on_initiation(now, &mut self.shared.local, path, call)? {
+            // A response may use twice the room, so that a flood cannot crowd it out.
+            self.replies.push(path, &response, 2 * MOST_REPLIES);
+            peer.stats.count_control(path.cost(response.len()));
+        }
         Ok(at)
     }
 }

@@ -1,17 +1,21 @@
-//! Logs when a link comes up or stalls.
+//! Logs when a link comes up or stalls, and when two nodes use a peer's key.
 
 use std::time::Duration;
 
+use crate::engine::PeerId;
 use crate::engine::stats::{PeerView, Stats};
+use crate::link::Duplicate;
 use crate::time::Time;
 
 /// Longer than a handshake takes, during which packets wait as well.
 const STALL: Duration = Duration::from_secs(3);
+/// The warning about a duplicate key is repeated this often.
+const DUPLICATE_REMINDER: Duration = Duration::from_secs(600);
 /// Looking at a few peers in each turn needs no timer, and costs a hub no more than a gateway.
 const PEERS_PER_TURN: usize = 2;
 
 #[derive(Default)]
-pub struct Lookout {
+pub struct LinkLog {
     peers: Vec<(PeerView, State)>,
     next: usize,
 }
@@ -20,6 +24,7 @@ pub struct Lookout {
 struct State {
     logged: Option<News>,
     stalled_since: Option<Time>,
+    next_duplicate_warning: Time,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +33,7 @@ enum News {
     Stalled,
 }
 
-impl Lookout {
+impl LinkLog {
     pub fn set_peers(&mut self, stats: &Stats) {
         let known = self.peers.drain(..).map(|(peer, state)| (peer.id, state));
         let known: foldhash::HashMap<_, _> = known.collect();
@@ -37,7 +42,21 @@ impl Lookout {
         self.peers = stats.peers.iter().map(watch).collect();
     }
 
-    pub fn look(&mut self, now: Time) {
+    pub fn warn_of_duplicate(&mut self, now: Time, peer: PeerId, duplicate: Duplicate) {
+        if let Some((PeerView { name, .. }, state)) =
+            self.peers.iter_mut().find(|it| it.0.id == peer)
+            && now >= state.next_duplicate_warning
+        {
+            state.next_duplicate_warning = now + DUPLICATE_REMINDER;
+            let Duplicate { connected, other } = duplicate;
+            tracing::warn!(
+                "two nodes use the key of {name:?}: the one at {connected} has the link, and the \
+                 one at {other} is refused; give each a key of its own with `sheaf keygen`"
+            );
+        }
+    }
+
+    pub fn check(&mut self, now: Time) {
         for _ in 0..PEERS_PER_TURN.min(self.peers.len()) {
             self.next = if self.next + 1 < self.peers.len() { self.next + 1 } else { 0 };
             let (PeerView { name, stats, .. }, state) = &mut self.peers[self.next];

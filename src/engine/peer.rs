@@ -1,0 +1,188 @@
+//! All that an engine keeps for one peer: a sender, a receiver, and the link between them and it.
+
+use std::sync::Arc;
+
+use super::receiver::{Context, Receiver};
+use super::sender::{Outbound, Poll, Sender, TooManyShapes};
+use super::shared::Shared;
+use super::stats::{DropReason, PeerStats, PeerView, Rejection};
+use super::{Delivery, Path, PeerId, PeerSettings};
+use crate::link::{Established, Link, Opened, Origin};
+use crate::time::{Time, nanos};
+use crate::wire::{HEADER_LEN, Header, TAG_LEN};
+
+/// What a message from a peer counts as.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Traffic {
+    /// Packets, pieces of them, or parity.
+    Data,
+    Control,
+}
+
+pub struct Peer {
+    pub id: PeerId,
+    pub settings: PeerSettings,
+    pub stats: Arc<PeerStats>,
+    pub sender: Sender,
+    pub link: Link,
+    receiver: Receiver,
+    /// Whether the engine has it on the list of peers to serve.
+    pub awake: bool,
+}
+
+impl Peer {
+    /// A peer without lanes, which [`Peer::configure`] gives it.
+    pub fn new(shared: &mut Shared, id: PeerId, settings: PeerSettings) -> Self {
+        let stats = Arc::<PeerStats>::default();
+        Self {
+            id,
+            link: Link::new(&mut shared.local, id.0, settings.public_key),
+            sender: Sender::new(shared, stats.clone()),
+            receiver: Receiver::new(shared),
+            stats,
+            settings,
+            awake: false,
+        }
+    }
+
+    /// `kept` has the former position of each class, and `memory` is each lane's allowance.
+    pub fn configure(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        settings: PeerSettings,
+        kept: &[Option<usize>],
+        memory: usize,
+    ) {
+        self.link.configure(settings.mtu, settings.rate, settings.keepalive);
+        self.link.set_endpoints(now, settings.endpoints.clone());
+        self.sender.configure(shared, kept, memory);
+        self.settings = settings;
+    }
+
+    #[inline(always)]
+    pub fn enqueue(&mut self, shared: &mut Shared, packet: Outbound) -> Result<(), TooManyShapes> {
+        self.sender.enqueue(shared, &self.receiver.conversations, packet)
+    }
+
+    /// Runs the timers and writes the next message: control first, then the sender's frames.
+    pub fn transmit(&mut self, now: Time, shared: &mut Shared, buffer: &mut [u8]) -> Poll {
+        let packets_expire = self.sender.drop_expired(now, shared);
+        let fragments_expire = self.receiver.drop_expired(now, shared, &self.stats);
+        if let Some(established) =
+            self.link.on_timers(now, &mut shared.local, self.sender.needs_link())
+        {
+            self.on_established(now, shared, established);
+        }
+        self.sender.follow_link(now, &mut self.link);
+        if let Some(message) = self.link.control(now, &mut shared.local, buffer) {
+            return Poll::Send(self.sender.count_control(message));
+        }
+        let frame_due = match self.sender.transmit(now, shared, &mut self.link, buffer) {
+            Poll::WaitUntil(time) => time,
+            send @ Poll::Send(_) => return send,
+        };
+        if let Some(ping) = self.link.prove_keys(now, buffer) {
+            return Poll::Send(self.sender.count_control(ping));
+        }
+        if !self.link.has_former_hub() {
+            self.receiver.forget_former_hub();
+        }
+        self.show_gauges();
+        Poll::WaitUntil(
+            frame_due.min(packets_expire).min(fragments_expire).min(self.link.deadline()),
+        )
+    }
+
+    /// Opens a frame, has the receiver deliver its packets, and gives its report to the sender.
+    pub fn receive(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        path: Path,
+        header: Header,
+        frame: &mut [u8],
+        deliver: &mut impl FnMut(Delivery),
+    ) -> Result<Traffic, Rejection> {
+        let Opened { sequence, origin, established } =
+            self.link.open(now, &mut shared.local, path, header, frame)?;
+        if let Some(established) = established {
+            self.on_established(now, shared, established);
+        }
+        let mut context = Context {
+            now,
+            shared,
+            peer: self.id,
+            settings: &self.settings,
+            stats: &self.stats,
+            sent_flows: &mut self.sender.flows,
+            channels: self.link.dictionaries(),
+            window: self.link.window(origin),
+            deliver,
+        };
+        let plaintext = &frame[HEADER_LEN..frame.len() - TAG_LEN];
+        let contents =
+            self.receiver.receive(&mut context, origin, sequence, header.protected, plaintext)?;
+        if origin == Origin::Peer {
+            if header.asks {
+                self.link.on_asked(now, sequence);
+            }
+            if let Some(report) = contents.report {
+                self.sender.on_report(now, shared, &mut self.link, report);
+            }
+            self.pass_on_duplicate(shared);
+        }
+        Ok(contents.traffic)
+    }
+
+    pub fn on_established(&mut self, now: Time, shared: &mut Shared, established: Established) {
+        self.receiver.on_established(established.peer);
+        self.sender.on_established(shared, established);
+        self.stats.handshake_at.set(now.as_nanos());
+        self.stats.handshakes.add(1);
+    }
+
+    fn pass_on_duplicate(&mut self, shared: &mut Shared) {
+        if let Some(duplicate) = self.link.take_duplicate() {
+            shared.node.rejected(Rejection::DuplicateKey).add(1);
+            shared.duplicate = Some((self.id, duplicate));
+        }
+    }
+
+    pub fn flush(&mut self, now: Time) {
+        self.link.retry_now(now);
+        self.sender.flush(now);
+    }
+
+    /// Drops every packet and fragment that waits.
+    pub fn discard(&mut self, shared: &mut Shared, reason: DropReason) {
+        self.sender.discard(shared, reason);
+        self.receiver.drop_expired(Time::NEVER, shared, &self.stats);
+    }
+
+    /// Updates the gauges of a peer that has nothing more to send.
+    fn show_gauges(&self) {
+        let (stats, path, is_down) = (&self.stats, &self.link.path, self.link.is_down());
+        let is_needed = self.sender.needs_link() || self.settings.keepalive.is_some();
+        stats.up.set((!is_down).into());
+        stats.stalled.set((is_down && is_needed).into());
+        stats.outages.set(self.link.outages());
+        stats.round_trip.set(path.round_trip().map_or(0, nanos));
+        stats.queue_delay.set(path.queue_delay().map_or(u64::MAX, nanos));
+        stats.estimated_rate.set(path.estimated_rate().map_or(0, |rate| rate.bits_a_second()));
+        stats.path_mtu.set(path.mtu.believed.into());
+        stats.frame_overhead.set(path.overhead() as u64);
+        stats.flows.set(self.sender.flows.count() as u64);
+        self.sender.show_lanes();
+    }
+
+    pub fn view(&self) -> PeerView {
+        PeerView {
+            id: self.id,
+            name: self.settings.name.clone(),
+            rate: self.settings.rate.fixed(),
+            stats: self.stats.clone(),
+            lanes: self.sender.lane_stats(),
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! Keeping a sender's counters, histograms and samples. All of it is done once a frame.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Sender;
+use super::pack::Packed;
+use crate::aggregate::{Close, Lane, Policy, Queue, Trigger};
+use crate::engine::Transmit;
+use crate::engine::shared::Shared;
+use crate::engine::stats::{LaneStats, Sample};
+use crate::link::Sealed;
+use crate::time::{Time, nanos};
+
+/// A packet is late when it exceeds `max_wait` by a tenth, by the time of a full frame that was
+/// ahead of it, and by this.
+const GRACE: Duration = Duration::from_millis(2);
+
+/// A frame that has been sealed, and whose packets are still in their lane.
+pub struct Frame<'a> {
+    pub class: usize,
+    pub close: Close,
+    /// When the link became free for it.
+    pub free_at: Time,
+    pub packed: &'a Packed,
+    pub coded_len: usize,
+}
+
+impl Frame<'_> {
+    /// The close as the models know it, which can differ from the one that the lane foresaw.
+    fn actual_close(&self, policy: &Policy) -> Close {
+        let Close { mut at, mut trigger } = self.close;
+        if self.packed.filled
+            && matches!(trigger, Trigger::Timer | Trigger::Count)
+            && at >= self.free_at
+        {
+            // Definitions took the room that the rule had counted on.
+            trigger = Trigger::Size;
+        }
+        if let Policy::Count { .. } = policy {
+            // A batch closes only once the link is free.
+            at = at.max(self.free_at);
+        }
+        Close { at, trigger }
+    }
+}
+
+#[inline]
+pub fn show_queue(stats: &LaneStats, queue: &Queue) {
+    stats.queued_packets.set(queue.entries().len() as u64);
+    stats.queued_bytes.set(queue.record_bytes() as u64);
+}
+
+fn show_limits(stats: &LaneStats, lane: &Lane) {
+    stats.max_wait.set(lane.max_wait().map_or(u64::MAX, nanos));
+    stats.max_size.set(lane.max_size() as u64);
+}
+
+impl Sender {
+    pub fn count_control(&self, message: Sealed) -> Transmit {
+        self.stats.count_control(message.size());
+        message.into()
+    }
+
+    /// Counts a frame and its packets, which no longer wait. A full frame takes `frame_time`.
+    pub(super) fn count_frame(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        frame: Frame,
+        frame_time: Duration,
+    ) {
+        let Frame { class, packed, coded_len, .. } = frame;
+        let (lane, state) = (&self.lanes[class], &mut self.states[class]);
+        let (policy, count) = (&shared.classes[class].policy, packed.ended.count);
+        let (close, entries) = (frame.actual_close(policy), &lane.queue().entries()[..count]);
+        let on_time = policy.max_wait().map_or(u64::MAX, |wait| {
+            nanos(wait).saturating_add(nanos(wait) / 10 + nanos(GRACE + frame_time))
+        });
+        let (mut native, mut late) = (0, 0);
+        for entry in entries {
+            native += entry.body_len() + usize::from(self.flows.release(entry.flow).header_len);
+            late += u64::from(now.nanos_since(entry.arrival) > on_time);
+        }
+        shared.queued -= count as u64;
+        self.stats.packets_sent.add(count as u64);
+        self.stats.native_bytes.add(native as u64);
+
+        let (stats, bytes) = (&state.stats, packed.record_bytes);
+        show_limits(stats, lane);
+        stats.frames(close.trigger).add(1);
+        stats.packets_sent.add(count as u64);
+        stats.late.add(late);
+        stats.record_bytes.add(bytes as u64);
+        stats.compressed_bytes.add((bytes * coded_len).checked_div(packed.len).unwrap_or(0) as u64);
+
+        let histograms = &shared.class_stats[class];
+        histograms.wait.record_all(entries.iter().map(|entry| close.at.nanos_since(entry.arrival)));
+        histograms.delay.record_all(entries.iter().map(|entry| now.nanos_since(entry.arrival)));
+        histograms.frame_packets.record(count as u64);
+        histograms.frame_bytes.record(bytes as u64);
+        if let Some(last) = state.last_close.replace(close.at) {
+            histograms.frame_gap.record(close.at.nanos_since(last));
+        }
+
+        let (id, size, trigger) = (stats.id, bytes as u16, close.trigger);
+        let packets = entries.iter().map(|entry| Sample::Packet {
+            lane: id,
+            arrival: entry.arrival,
+            size: entry.size() as u32,
+        });
+        let frame = Sample::Frame { lane: id, closed: close.at, size, trigger };
+        shared.sample(count + 1, packets.chain([frame]));
+    }
+
+    pub fn show_lanes(&self) {
+        for (lane, state) in self.lanes.iter().zip(&self.states) {
+            show_queue(&state.stats, lane.queue());
+            show_limits(&state.stats, lane);
+        }
+    }
+
+    /// One for each class.
+    pub fn lane_stats(&self) -> Vec<Arc<LaneStats>> {
+        self.states.iter().map(|state| state.stats.clone()).collect()
+    }
+}

@@ -1,0 +1,113 @@
+//! Fitting a sender to the node's classes and to what the peer accepts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::{FlowTable, LaneState, Sender, account};
+use crate::aggregate::{Lane, Queue, Scheduler};
+use crate::codec::{Encoders, FlowNumbers};
+use crate::engine::shared::Shared;
+use crate::engine::stats::{DropReason, LaneId, LaneStats, PeerStats};
+use crate::link::{Established, PeerChange};
+use crate::repair::Protector;
+
+/// What the peer's hello offered, and what follows from it.
+#[derive(Clone, Copy, Default)]
+pub struct Accepts {
+    channels: u8,
+    repair_frames: u16,
+    frees_groups: bool,
+    /// As in [`crate::repair::PeerStore`].
+    pub store_share: usize,
+    pub store_turnover: Option<usize>,
+}
+
+impl Sender {
+    /// A sender without lanes, which [`Sender::configure`] gives it.
+    pub fn new(shared: &mut Shared, stats: Arc<PeerStats>) -> Self {
+        Self {
+            flows: FlowTable::new(shared.limits.flows, shared.local.rng.random()),
+            lanes: Vec::new(),
+            states: Vec::new(),
+            scheduler: Scheduler::default(),
+            numbers: FlowNumbers::new(shared.limits.flows),
+            encoders: Encoders::EMPTY,
+            accepts: Accepts::default(),
+            protected_frames: 0,
+            new_bytes: 0,
+            up_since: None,
+            last_transmission: Duration::ZERO,
+            stats,
+        }
+    }
+
+    /// `kept` has the former position of each class, and `memory` is each lane's allowance.
+    pub fn configure(&mut self, shared: &mut Shared, kept: &[Option<usize>], memory: usize) {
+        self.flows.configure(&shared.classes);
+        let mut old: Vec<_> = self.lanes.drain(..).zip(self.states.drain(..)).map(Some).collect();
+        for (class, was) in shared.classes.iter().zip(kept) {
+            let (mut lane, state) =
+                was.and_then(|at| old.get_mut(at)?.take()).unwrap_or_else(|| {
+                    shared.lanes_made += 1;
+                    let stats = Arc::new(LaneStats::new(LaneId(shared.lanes_made)));
+                    let protector = Protector::default();
+                    (
+                        Lane::new(class, memory),
+                        LaneState { stats, last_close: None, channel: None, protector },
+                    )
+                });
+            lane.configure(class, memory);
+            self.lanes.push(lane);
+            self.states.push(state);
+        }
+        self.fit_to_peer(shared);
+        for (lane, state) in old.into_iter().flatten() {
+            self.reclassify(shared, &lane);
+            account::show_queue(&state.stats, &Queue::EMPTY);
+        }
+    }
+
+    /// Brings what the two ends keep in step into line with a new session.
+    pub fn on_established(&mut self, shared: &mut Shared, established: Established) {
+        let Established { peer, forgotten, theirs } = established;
+        if peer == PeerChange::Duplicate {
+            self.discard(shared, DropReason::DuplicateKey);
+        }
+        if let Some(unconfirmed) = forgotten {
+            shared.drop_packets(DropReason::Unconfirmed, unconfirmed.into());
+            self.numbers.on_forgotten();
+            self.encoders.iter_mut().for_each(|encoder| encoder.on_forgotten());
+            self.states.iter_mut().for_each(|state| state.protector.clear());
+            self.lanes.iter_mut().for_each(Lane::restart_split);
+        }
+        self.numbers.restrict(theirs.flows.min(shared.limits.flows));
+        self.accepts = Accepts {
+            channels: theirs.dictionaries,
+            repair_frames: theirs.repair_frames,
+            frees_groups: theirs.features.frees_groups,
+            ..self.accepts
+        };
+        self.fit_to_peer(shared);
+        self.stats.accepts_compression.set((theirs.dictionaries > 0).into());
+        self.stats.accepts_repair.set((theirs.repair_frames > 0).into());
+    }
+
+    /// Gives each lane its compression channel and its repair, as far as the peer has room.
+    fn fit_to_peer(&mut self, shared: &Shared) {
+        let (mut channels, kept) = (0..self.accepts.channels, self.accepts.repair_frames);
+        for ((class, lane), state) in shared.classes.iter().zip(&self.lanes).zip(&mut self.states) {
+            // Padding hides sizes, which compression would only shuffle.
+            state.channel = (class.compress && !lane.pads()).then(|| channels.next()).flatten();
+            let repair = class.repair.filter(|repair| u16::from(repair.data) <= kept);
+            state.protector.configure(repair.map(|it| (it, it.patience(&class.policy))));
+        }
+        let repairs = self.states.iter().filter_map(|state| state.protector.repair());
+        let share = usize::from(kept) / repairs.clone().count().max(1);
+        let all_fit = repairs.into_iter().all(|it| usize::from(it.data + it.parity) <= share);
+        self.accepts.store_share = share;
+        self.accepts.store_turnover =
+            (!self.accepts.frees_groups || !all_fit).then_some(kept.into());
+    }
+}

@@ -1,0 +1,208 @@
+//! The sender's first two stages: finding a packet's flow and class, and putting it into a lane.
+
+use super::Sender;
+use super::account::show_queue;
+use super::flows::{Flow, Opener};
+use crate::aggregate::{Entry, Lane};
+use crate::codec::FlowId;
+use crate::engine::Inlet;
+use crate::engine::receiver::Conversations;
+use crate::engine::shared::Shared;
+use crate::engine::stats::{DropReason, Sample};
+use crate::packet::FlowKey;
+use crate::time::Time;
+use crate::wire::{Form, Shape, number};
+
+/// A 5-tuple whose other header fields keep changing gets no more shapes than this. Its packets
+/// then travel whole, which is cheaper than a definition for each.
+const MOST_SHAPES: usize = 8;
+
+/// A packet on its way into a lane.
+#[derive(Clone, Copy)]
+pub struct Outbound<'a> {
+    pub arrival: Time,
+    pub inlet: Inlet,
+    pub key: &'a FlowKey,
+    /// `None` if it travels whole.
+    pub shape: Option<Shape>,
+    pub dscp: u8,
+    /// An ICMP error is always an answer, and so opens no conversation.
+    pub is_icmp_error: bool,
+    /// What a class's `min_size` and `max_size` are held against.
+    pub size: usize,
+    /// The two parts of the record's body.
+    pub lead: &'a [u8],
+    pub body: &'a [u8],
+}
+
+/// The packet's 5-tuple has too many shapes to take its own, so nothing was done with it.
+pub struct TooManyShapes;
+
+impl Sender {
+    /// Classifies a packet and puts it into its lane, or counts it as dropped. Datagrams, and
+    /// packets that travel whole, never fail.
+    // The path from a port to a lane is inlined so that the flow's key stays in registers.
+    #[inline(always)]
+    pub fn enqueue(
+        &mut self,
+        shared: &mut Shared,
+        opened_by_peer: &Conversations,
+        packet: Outbound,
+    ) -> Result<(), TooManyShapes> {
+        let is_unchanged = |flow: &Flow| flow.inlet == packet.inlet && flow.dscp == packet.dscp;
+        let id = match self.flows.find(packet.key, packet.shape) {
+            Some(id) if is_unchanged(self.flows.get(id)) => Some(id),
+            None if self.has_too_many_shapes(packet.key, packet.shape) => {
+                return Err(TooManyShapes);
+            }
+            _ => {
+                let Outbound { key, shape, inlet, dscp, size, is_icmp_error, .. } = packet;
+                let opener = self.opener(key, inlet, is_icmp_error, opened_by_peer);
+                self.open_flow(shared, Flow::new(*key, shape, inlet, opener), dscp, size)
+            }
+        };
+        let Some(id) = id else {
+            shared.drop_packets(DropReason::FlowLimit, 1);
+            return Ok(());
+        };
+        let (flow, len) = (self.flows.get(id), packet.lead.len() + packet.body.len());
+        let class = flow.classes.pick(&shared.classes, packet.size);
+        let entry =
+            Entry::new(packet.arrival, id, usize::from(flow.tag_len) + number::len(len), len);
+        self.new_bytes += entry.size();
+        self.push(
+            shared,
+            class,
+            entry,
+            #[inline(always)]
+            |out| {
+                if !packet.lead.is_empty() {
+                    out.extend_from_slice(packet.lead);
+                }
+                out.extend_from_slice(packet.body);
+            },
+        );
+        Ok(())
+    }
+
+    #[cold]
+    fn has_too_many_shapes(&self, key: &FlowKey, shape: Option<Shape>) -> bool {
+        shape.is_some_and(|shape| shape.form != Form::Datagram)
+            && self.flows.shapes_of(key).count() >= MOST_SHAPES
+    }
+
+    #[cold]
+    fn opener(
+        &self,
+        key: &FlowKey,
+        inlet: Inlet,
+        is_icmp_error: bool,
+        opened_by_peer: &Conversations,
+    ) -> Opener {
+        let known = self.flows.shapes_of(key).next().map(|id| self.flows.get(id));
+        match (inlet, known) {
+            (Inlet::Socket, _) => Opener::Peer,
+            (Inlet::Udp { .. }, _) => Opener::Here,
+            (Inlet::Ip { .. }, Some(known @ Flow { inlet: Inlet::Ip { .. }, .. })) => known.opener,
+            _ if is_icmp_error || opened_by_peer.contains(&key.reversed()) => Opener::Peer,
+            _ => Opener::Here,
+        }
+    }
+
+    /// Opens a flow for a packet of `size`, or updates one that now comes in another way.
+    #[cold]
+    fn open_flow(
+        &mut self,
+        shared: &Shared,
+        mut flow: Flow,
+        dscp: u8,
+        size: usize,
+    ) -> Option<FlowId> {
+        self.flows.generation += 1;
+        // Replies must find the latest inlet, whichever shape they look at.
+        loop {
+            let is_stale = |&id: &FlowId| self.flows.get(id).inlet != flow.inlet;
+            let Some(id) = self.flows.shapes_of(&flow.key).find(is_stale) else { break };
+            let stale = self.flows.get_mut(id);
+            (stale.inlet, stale.opener) = (flow.inlet, flow.opener);
+        }
+        if let Some(id) = self.flows.find(&flow.key, flow.shape) {
+            self.flows.get_mut(id).classify(&shared.classes, dscp);
+            return Some(id);
+        }
+        flow.classify(&shared.classes, dscp);
+        let (class, travels_whole) =
+            (flow.classes.pick(&shared.classes, size), flow.shape.is_none());
+        let added = self.flows.add(flow, class)?;
+        shared.node.flows_evicted.add(added.evicted_another.into());
+        self.flows.get_mut(added.id).tag_len = self.numbers.open(added.id, travels_whole) as u8;
+        Some(added.id)
+    }
+
+    #[inline(always)]
+    fn push(
+        &mut self,
+        shared: &mut Shared,
+        class: usize,
+        entry: Entry,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) {
+        if self.lanes[class].is_roomy(entry.size()) || self.make_room(shared, class, entry) {
+            self.lanes[class].push(entry, write);
+            self.flows.hold(entry.flow);
+            shared.queued += 1;
+        }
+    }
+
+    /// In a lane that is over half full, drops the oldest packets until `entry` fits, or `entry`
+    /// itself if it never would.
+    #[cold]
+    fn make_room(&mut self, shared: &mut Shared, class: usize, entry: Entry) -> bool {
+        shared.crowded = true;
+        if !self.lanes[class].could_hold(entry.size()) {
+            self.count_drop(shared, class, entry, DropReason::BufferFull);
+            return false;
+        }
+        let unless_room = |lane: &mut Lane| {
+            if lane.has_room_for(entry.size()) { None } else { lane.drop_oldest() }
+        };
+        self.drop_while(shared, class, DropReason::BufferFull, unless_room);
+        true
+    }
+
+    /// Counts as dropped each packet that `take` takes from a lane, until it takes none.
+    pub(super) fn drop_while(
+        &mut self,
+        shared: &mut Shared,
+        class: usize,
+        reason: DropReason,
+        take: impl Fn(&mut Lane) -> Option<Entry>,
+    ) {
+        while let Some(entry) = take(&mut self.lanes[class]) {
+            self.flows.release(entry.flow);
+            shared.queued -= 1;
+            self.count_drop(shared, class, entry, reason);
+            show_queue(&self.states[class].stats, self.lanes[class].queue());
+        }
+    }
+
+    fn count_drop(&self, shared: &mut Shared, class: usize, entry: Entry, reason: DropReason) {
+        let stats = &self.states[class].stats;
+        stats.overflowed.add((reason == DropReason::BufferFull).into());
+        shared.drop_packets(reason, 1);
+        let (arrival, size) = (entry.arrival, entry.size() as u32);
+        shared.sample(1, [Sample::Dropped { lane: stats.id, arrival, size }]);
+    }
+
+    /// Moves the packets of a class that a reload removed into the classes that now match them.
+    pub(super) fn reclassify(&mut self, shared: &mut Shared, lane: &Lane) {
+        for (&entry, body) in lane.queue().iter() {
+            let flow = self.flows.get(entry.flow);
+            let size = body.len() - flow.shape.map_or(0, |shape| shape.lead_len());
+            let class = flow.classes.pick(&shared.classes, size);
+            self.push(shared, class, entry, |out| out.extend_from_slice(body));
+            self.flows.release(entry.flow);
+            shared.queued -= 1;
+        }
+    }
+}

@@ -1,0 +1,348 @@
+//! One peer's outgoing direction.
+//!
+//! | Stage | What it does | Where |
+//! |---|---|---|
+//! | classify | Finds the packet's flow, and by that its class | [`Sender::enqueue`] |
+//! | lane | Holds the packet until its policy closes a frame | the same, and [`Lane`] |
+//! | schedule | Picks among the lanes that are due, once the path has room | [`Sender::transmit`] |
+//! | pack | Writes the lane's packets as records | [`Sender::send_frame`] |
+//! | code | Compresses them | the same |
+//! | protect | Adds the frame to a repair group | the same |
+//! | seal | Encrypts it, and records it as sent | the same, and [`Link::seal_data`] |
+//!
+//! Reports come back through [`Sender::on_report`].
+
+mod account;
+mod configure;
+mod enqueue;
+mod flows;
+mod pack;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use enqueue::{Outbound, TooManyShapes};
+pub use flows::{FlowTable, Opener};
+
+use super::Transmit;
+use super::shared::Shared;
+use super::stats::{DropReason, LaneStats, PeerStats};
+use crate::aggregate::{Class, Close, Conditions, Lane, Scheduler, Trigger};
+use crate::codec::{Encoders, FlowNumbers};
+use crate::link::{Event, Fate, FrameInfo, Item, Link, Sealed};
+use crate::repair::{PeerStore, Protector};
+use crate::time::Time;
+use crate::wire::{HEADER_LEN, Parity, Report};
+use configure::Accepts;
+use pack::Packer;
+
+/// Expired packets are dropped this late, so that each does not cost a wake-up.
+const EXPIRY_SLACK: Duration = Duration::from_millis(100);
+
+/// What a sender has for its caller.
+pub enum Poll {
+    Send(Transmit),
+    /// Nothing until then, unless a packet or a message arrives.
+    WaitUntil(Time),
+}
+
+/// What belongs to a lane besides its packets.
+struct LaneState {
+    stats: Arc<LaneStats>,
+    last_close: Option<Time>,
+    /// Its compression channel, if the class compresses and the peer accepts that.
+    channel: Option<u8>,
+    protector: Protector,
+}
+
+/// The lanes that have a frame or parity due, a bit for each, and the earliest time that any has.
+struct Due {
+    lanes: u64,
+    earliest: Time,
+}
+
+pub struct Sender {
+    pub flows: FlowTable,
+    /// One of each for every class.
+    lanes: Vec<Lane>,
+    states: Vec<LaneState>,
+    scheduler: Scheduler,
+    numbers: FlowNumbers,
+    encoders: Encoders,
+    accepts: Accepts,
+    /// The protected frames and parity sent so far.
+    protected_frames: u64,
+    /// The record bytes that have arrived since [`Sender::follow_link`] last ran.
+    new_bytes: usize,
+    /// As [`Sender::follow_link`] last saw it.
+    up_since: Option<Time>,
+    /// How long the last frame kept the link busy.
+    last_transmission: Duration,
+    stats: Arc<PeerStats>,
+}
+
+impl Sender {
+    /// Drops the packets that have outlived `max_age`, and says when to look again.
+    pub fn drop_expired(&mut self, now: Time, shared: &mut Shared) -> Time {
+        let mut next = Time::NEVER;
+        for class in 0..self.lanes.len() {
+            if self.lanes[class].expiry() < now {
+                self.drop_while(shared, class, DropReason::Expired, |lane| lane.drop_expired(now));
+            }
+            next = next.min(self.lanes[class].expiry() + EXPIRY_SLACK);
+        }
+        next
+    }
+
+    pub fn needs_link(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.pads() || !lane.queue().entries().is_empty())
+    }
+
+    /// Tells the link of new packets, and acts on its having gone down or come up.
+    pub fn follow_link(&mut self, now: Time, link: &mut Link) {
+        let new_bytes = std::mem::take(&mut self.new_bytes);
+        if new_bytes > 0 {
+            link.retry_soon(now);
+            link.path.on_packets_queued(new_bytes);
+        }
+        if std::mem::replace(&mut self.up_since, link.up_since()) != self.up_since {
+            self.lanes.iter_mut().for_each(Lane::restart_split);
+            if self.up_since.is_some() {
+                link.start_backlog(
+                    now,
+                    self.lanes.iter().map(|it| it.queue().record_bytes()).sum(),
+                );
+            }
+        }
+    }
+
+    /// Schedules: chooses what to send next, and writes it at the start of `buffer`.
+    pub fn transmit(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        link: &mut Link,
+        buffer: &mut [u8],
+    ) -> Poll {
+        loop {
+            let (due, probe) = (self.due(now, shared, link), link.waiting_probe());
+            if self.up_since.is_none() {
+                return Poll::WaitUntil(Time::NEVER);
+            }
+            if due.lanes == 0 {
+                link.path.on_backlog_gone();
+            }
+            let wanted_at = if probe.is_some() { now } else { due.earliest };
+            let ready_at = link.path.ready_at().max(wanted_at);
+            if ready_at > now {
+                return Poll::WaitUntil(ready_at);
+            }
+            let sent = match probe {
+                // A search for a larger MTU delays only the lowest priority.
+                Some(probe)
+                    if probe.is_urgent || !is_any_above_lowest(&shared.classes, due.lanes) =>
+                {
+                    link.seal_probe(now, buffer, probe).map(|probe| self.count_control(probe))
+                }
+                _ => {
+                    let Some(class) = self.scheduler.pick(&mut self.lanes, due.lanes) else {
+                        return Poll::WaitUntil(due.earliest);
+                    };
+                    match self.parity_due(now, link, class).filter(|&at| at <= now) {
+                        Some(ready) => self.send_parity(now, shared, link, class, ready, buffer),
+                        None => self.send_frame(now, shared, link, class, buffer),
+                    }
+                }
+            };
+            // Nothing is sent for a group whose parity no longer fits the path.
+            if let Some(transmit) = sent {
+                return Poll::Send(transmit);
+            }
+        }
+    }
+
+    fn due(&mut self, now: Time, shared: &mut Shared, link: &Link) -> Due {
+        let mut due = Due { lanes: 0, earliest: Time::NEVER };
+        for class in 0..self.lanes.len() {
+            let close = self.next_close(now, shared, link, class).map(|close| close.at);
+            let at = close.into_iter().chain(self.parity_due(now, link, class)).min();
+            due.lanes |= u64::from(at.is_some_and(|at| at <= now)) << class;
+            due.earliest = due.earliest.min(at.unwrap_or(Time::NEVER));
+        }
+        due
+    }
+
+    /// Packs, codes, protects and seals the first frame of a lane.
+    fn send_frame(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        link: &mut Link,
+        class: usize,
+        buffer: &mut [u8],
+    ) -> Option<Transmit> {
+        let close = self.next_close(now, shared, link, class)?;
+        // A frame that the link held up also takes what arrived until the link was free for it.
+        let free_at = link.path.ready_at().max(self.open_since(shared));
+        let (room, store) =
+            (&mut buffer[HEADER_LEN..][..self.room(link, class)], self.peer_store(link));
+        let (lane, state) = (&self.lanes[class], &mut self.states[class]);
+
+        let mut packer = Packer { flows: &self.flows, numbers: &mut self.numbers, link };
+        let packed = packer.pack(lane.queue(), &lane.cut(close, free_at, now), room);
+
+        let coded = self.encoders.get(state.channel).encode(&mut shared.codec, room, packed.len);
+        coded.item.into_iter().for_each(|item| link.note(item));
+
+        let protected = state.protector.repair().is_some();
+        self.protected_frames += u64::from(protected);
+        state.protector.protect(now, &room[..coded.len], store);
+        if close.trigger == Trigger::Flush && packed.ended.count == lane.queue().entries().len() {
+            state.protector.flush(now);
+        }
+
+        let info = FrameInfo {
+            len: coded.len,
+            packets: packed.ended.count as u16,
+            protected,
+            filled: packed.filled
+                || close.trigger == Trigger::Size && lane.max_size() == room.len(),
+            wants_report: coded.wants_report
+                || self.numbers.repeated_bytes() >= link.path.report_size(),
+            ready: close.at.max(free_at),
+        };
+        let sealed = link.seal_data(now, buffer, info)?;
+
+        let frame_time = link.path.time_for(link.path.mtu.size());
+        let counted =
+            account::Frame { class, close, free_at, packed: &packed, coded_len: coded.len };
+        self.count_frame(now, shared, counted, frame_time);
+        let lane = &mut self.lanes[class];
+        lane.remove_sent(packed.ended, packed.split);
+        lane.departed(now, close, link.path.busy_until(now), frame_time);
+        account::show_queue(&self.states[class].stats, lane.queue());
+        Some(self.on_sealed(shared, link, class, sealed, info.packets))
+    }
+
+    fn send_parity(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        link: &mut Link,
+        class: usize,
+        ready: Time,
+        buffer: &mut [u8],
+    ) -> Option<Transmit> {
+        let (store, room) = (self.peer_store(link), &mut buffer[HEADER_LEN..][..link.path.room()]);
+        let LaneState { protector, stats, .. } = &mut self.states[class];
+        let parity = protector.write_parity(now, &mut shared.parity_encoder, store, room)?;
+        let info = FrameInfo { len: parity.len, ready, ..FrameInfo::default() };
+        let sealed = link.seal_data(now, buffer, info)?;
+        self.protected_frames += 1;
+        stats.parity_frames.add(1);
+        stats.parity_groups.add(parity.ends_group.into());
+        stats.parity_bytes.add(sealed.size() as u64);
+        Some(self.on_sealed(shared, link, class, sealed, 0))
+    }
+
+    /// Charges a frame or parity to its lane and its peer.
+    fn on_sealed(
+        &mut self,
+        shared: &Shared,
+        link: &Link,
+        class: usize,
+        sealed: Sealed,
+        packets: u16,
+    ) -> Transmit {
+        self.scheduler.charge(&mut self.lanes[class], sealed.size());
+        self.last_transmission = link.path.time_for(sealed.size());
+        self.stats.frame_overhead.set(link.path.overhead() as u64);
+        self.stats.count_message(sealed.size());
+        Transmit {
+            dscp: shared.classes[class].frame_dscp,
+            packets: packets.into(),
+            ..sealed.into()
+        }
+    }
+
+    /// Has the link settle the frames that a report covers, and passes on what became of them.
+    pub fn on_report(&mut self, now: Time, shared: &mut Shared, link: &mut Link, report: Report) {
+        let on_event = |Event { sequence, item, fate }| match item {
+            Item::Definition { number } if fate == Fate::Confirmed => {
+                self.numbers.on_confirmed(number, sequence);
+            }
+            Item::Sample { channel, place } => {
+                self.encoders.get(Some(channel)).on_sample_settled(place, fate);
+            }
+            Item::Definition { .. } | Item::MtuProbe { .. } => {}
+        };
+        let Some(losses) = link.on_report(now, &mut shared.local, report, on_event) else { return };
+        self.numbers.on_report_end();
+        self.encoders.iter_mut().for_each(|encoder| encoder.on_report_end());
+        self.stats.frames_lost.add(losses.frames.into());
+        shared.drop_packets(DropReason::Lost, losses.packets.into());
+    }
+
+    /// Closes every open frame and repair group.
+    pub fn flush(&mut self, now: Time) {
+        self.lanes.iter_mut().for_each(|lane| lane.flush(now));
+        self.states.iter_mut().for_each(|state| state.protector.flush(now));
+    }
+
+    /// Drops every packet that waits.
+    pub fn discard(&mut self, shared: &mut Shared, reason: DropReason) {
+        for class in 0..self.lanes.len() {
+            self.lanes[class].restart_split();
+            self.drop_while(shared, class, reason, Lane::drop_oldest);
+        }
+    }
+
+    fn next_close(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        link: &Link,
+        class: usize,
+    ) -> Option<Close> {
+        let conditions = Conditions {
+            now,
+            room: self.room(link, class),
+            open_since: self.open_since(shared),
+            transmission: self.last_transmission,
+        };
+        self.lanes[class].next_close(&conditions, &mut shared.local.rng)
+    }
+
+    fn parity_due(&self, now: Time, link: &Link, class: usize) -> Option<Time> {
+        self.states[class].protector.due(now, self.peer_store(link))
+    }
+
+    /// Since when the link has been up and the socket has not pushed back.
+    fn open_since(&self, shared: &Shared) -> Time {
+        self.up_since.unwrap_or(Time::ZERO).max(shared.resumed)
+    }
+
+    /// The plaintext that a class's frame can hold and still leave its parity within the MTU.
+    fn room(&self, link: &Link, class: usize) -> usize {
+        let repair = self.states[class].protector.repair();
+        link.path.room() - repair.map_or(0, |repair| Parity::overhead(repair.data))
+    }
+
+    fn peer_store(&self, link: &Link) -> PeerStore {
+        PeerStore {
+            share: self.accepts.store_share,
+            turnover: self.accepts.store_turnover,
+            frames_sent: self.protected_frames,
+            next_sequence: link.next_sequence(),
+        }
+    }
+}
+
+/// Whether a class whose bit is set in `due` has more than the lowest priority.
+fn is_any_above_lowest(classes: &[Class], due: u64) -> bool {
+    let lowest = classes.iter().map(|class| class.priority).min();
+    classes
+        .iter()
+        .enumerate()
+        .any(|(at, class)| due >> at & 1 != 0 && Some(class.priority) > lowest)
+}

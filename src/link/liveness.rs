@@ -1,0 +1,151 @@
+//! When to ask for a report, and when the lack of one means that the link is down.
+//!
+//! Reports are requested in proportion to the data sent. So a busy link hears four times a
+//! second, a slow one seldom, and an idle one never.
+
+use std::time::Duration;
+
+use super::path::PathState;
+use super::sent::Ask;
+use crate::time::Time;
+
+/// A frame asks once this many times the cost of a report has been sent since the last that did.
+const BYTES_PER_REPORT_BYTE: usize = 60;
+pub const LEAST_ASK_GAP: Duration = Duration::from_millis(250);
+/// A frame asks after this long however little was sent, so that no outage goes unseen for days.
+const LONGEST_ASK_GAP: Duration = Duration::from_secs(600);
+const LEAST_PING_GAP: Duration = Duration::from_millis(250);
+/// A link is given up after this long, four timeouts and enough pings, whichever is last.
+const LEAST_SILENCE: Duration = Duration::from_secs(2);
+const PINGS: std::ops::RangeInclusive<f64> = 4.0..=24.0;
+/// Pings are enough when the link's usual loss would take them all only this often.
+const FALSE_OUTAGE_CHANCE: f64 = 1e-7;
+/// The loss assumed of a new link, and the frames over which the estimate of it fades.
+const FIRST_LOSS: f64 = 0.04;
+const LOSS_MEMORY: f64 = 64.0;
+
+/// An overdue report calls for this.
+#[derive(PartialEq, Eq)]
+pub enum Verdict {
+    Wait,
+    Ping,
+    LinkIsDown,
+}
+
+/// The wait for a report.
+#[derive(Clone, Copy)]
+struct Silence {
+    since: Time,
+    /// How long the frame that asked may need to get through the bottleneck.
+    transit: Duration,
+    pings: u32,
+}
+
+pub struct Liveness {
+    last_ask: Time,
+    /// The bytes sent since the last ask, and between it and the one before.
+    unasked_bytes: usize,
+    last_asked_bytes: usize,
+    /// The next frame is to ask, whatever that costs.
+    ask_next: bool,
+    silence: Option<Silence>,
+    /// The share of frames that the link has lately lost.
+    loss: f64,
+}
+
+impl Liveness {
+    pub const NEW: Self = Self {
+        last_ask: Time::ZERO,
+        unasked_bytes: 0,
+        last_asked_bytes: 0,
+        ask_next: false,
+        silence: None,
+        loss: FIRST_LOSS,
+    };
+
+    pub fn awaits_report(&self) -> bool {
+        self.silence.is_some()
+    }
+
+    pub fn unasked_bytes(&self) -> usize {
+        self.unasked_bytes
+    }
+
+    /// Whether enough was sent to pay for a report that costs `price` bytes. In a sudden burst
+    /// frames ask sooner, each time after twice as many bytes, so that a queue shows in time.
+    pub fn has_earned_report(&self, now: Time, price: usize) -> bool {
+        self.unasked_bytes >= BYTES_PER_REPORT_BYTE * price
+            && (now >= self.last_ask + LEAST_ASK_GAP
+                || self.unasked_bytes >= 2 * self.last_asked_bytes)
+    }
+
+    /// Whether the next data frame should ask however little was sent.
+    pub fn is_ask_due(&self, now: Time, keepalive: Option<Duration>) -> bool {
+        // Asking a little early spares the keepalive a frame of its own.
+        let longest = keepalive.map_or(LONGEST_ASK_GAP, |every| LONGEST_ASK_GAP.min(every / 4 * 3));
+        self.ask_next || now >= self.last_ask + longest
+    }
+
+    pub fn on_sent(&mut self, size: usize) {
+        self.unasked_bytes += size;
+    }
+
+    pub fn on_asked(&mut self, now: Time, transit: Duration) {
+        self.last_asked_bytes = std::mem::take(&mut self.unasked_bytes);
+        (self.last_ask, self.ask_next) = (now, false);
+        self.silence.get_or_insert(Silence { since: now, transit, pings: 0 });
+    }
+
+    /// A report has come. `next` is the oldest frame that still waits for one.
+    pub fn on_report(&mut self, now: Time, next: Option<&Ask>, path: &PathState) {
+        // A frame behind the one just reported cannot be late yet, however long the queue.
+        let earliest = now - path.round_trip().unwrap_or_default();
+        self.silence = next.map(|ask| Silence {
+            since: ask.frame.sent_at.max(earliest),
+            transit: ask.transit,
+            pings: 0,
+        });
+    }
+
+    /// A report on a link that was up has shown `lost` of `frames` missing.
+    pub fn on_loss_measured(&mut self, lost: u32, frames: u64) {
+        let frames = frames.max(1) as f64;
+        let share = (f64::from(lost) / frames).min(1.0);
+        self.loss += (share - self.loss) * frames / (frames + LOSS_MEMORY);
+    }
+
+    /// Forgives the silence so far, and has the next data frame ask.
+    pub fn reset_timeout(&mut self) {
+        (self.silence, self.ask_next) = (None, true);
+    }
+
+    /// When a ping is due, for want of a report or as a keepalive.
+    pub fn deadline(&self, path: &PathState, keepalive: Option<Duration>) -> Time {
+        match self.silence {
+            None => keepalive.map_or(Time::NEVER, |every| self.last_ask + every),
+            Some(Silence { since, transit, pings: 0 }) => since + transit + path.timeout(),
+            Some(_) => {
+                self.last_ask + (path.timeout() / 2).max(LEAST_PING_GAP).max(path.least_ping_gap())
+            }
+        }
+    }
+
+    pub fn check(&mut self, now: Time, path: &PathState, keepalive: Option<Duration>) -> Verdict {
+        if now < self.deadline(path, keepalive) {
+            return Verdict::Wait;
+        }
+        let enough_pings = self.enough_pings();
+        let Some(silence) = &mut self.silence else { return Verdict::Ping };
+        silence.pings += 1;
+        let patience = LEAST_SILENCE.max(4 * (path.timeout() + silence.transit));
+        match silence.pings > enough_pings && now >= silence.since + patience {
+            true => Verdict::LinkIsDown,
+            false => Verdict::Ping,
+        }
+    }
+
+    fn enough_pings(&self) -> u32 {
+        let unanswered = 1.0 - (1.0 - self.loss.min(0.9)).powi(2);
+        FALSE_OUTAGE_CHANCE.log(unanswered).clamp(*PINGS.start(), *PINGS.end()) as u32
+    }
+}

@@ -1,0 +1,170 @@
+//! What one report shows of the path's bottleneck: the queue in it, and its least possible rate.
+//!
+//! As in LEDBAT (RFC 6817), the least one-way delay of the last minutes is taken as the path's
+//! own, and whatever exceeds it as time spent at the bottleneck. The two clocks need not agree,
+//! since their offset cancels. With a peer that reports no arrival times, the round trip serves.
+//!
+//! That gives the moment at which the frame that asked left the bottleneck. Every frame sent
+//! before it had left by then too, so any run of frames that ends with it gives a rate that the
+//! bottleneck has at least. The highest of these is exact if the bottleneck was busy throughout.
+
+use std::time::Duration;
+
+use super::BitRate;
+use crate::link::sent::{Ask, Fate, Feedback, Outcome};
+use crate::time::Time;
+use crate::wire::Report;
+
+/// The base delay is the least of this period and the one before.
+const BASE_PERIOD: Duration = Duration::from_secs(300);
+/// The error of a delay, which is added to every time that a rate is worked out from.
+const RESOLUTION: Duration = Duration::from_millis(2);
+
+#[derive(Clone, Copy, Debug)]
+pub struct DelaySample {
+    /// Of the frame that asked.
+    pub sent_at: Time,
+    /// By how much its delay exceeded that of the base frame, and that frame's size.
+    pub excess: Duration,
+    pub base_size: usize,
+    /// How long it waited behind other frames.
+    pub queue: Duration,
+    /// The least rate of the bottleneck if it dropped the lost frames, and if they crossed it.
+    pub delivered_rate: BitRate,
+    pub sent_rate: BitRate,
+    /// Since the previous report.
+    pub frames: u64,
+    pub lost_frames: u32,
+}
+
+/// The delay of a frame, in nanoseconds plus any constant.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Delay {
+    nanos: i64,
+    size: u16,
+}
+
+/// The least delay of the last one to two periods.
+#[derive(Default)]
+struct BaseDelay {
+    periods: [Option<Delay>; 2],
+    period_end: Time,
+}
+
+impl BaseDelay {
+    fn least(&self) -> Option<Delay> {
+        self.periods.into_iter().flatten().min()
+    }
+
+    /// Returns by how much `delay` exceeds the base, and the size of the base frame.
+    fn excess(&mut self, now: Time, delay: Delay) -> (Duration, u16) {
+        if now >= self.period_end {
+            (self.periods, self.period_end) = ([None, self.periods[0]], now + BASE_PERIOD);
+        }
+        self.periods[0] = Some(self.periods[0].map_or(delay, |least| least.min(delay)));
+        let base = self.least().unwrap_or(delay);
+        (Duration::from_nanos(delay.nanos.abs_diff(base.nanos)), base.size)
+    }
+}
+
+#[derive(Default)]
+pub struct DelayEstimator {
+    one_way: BaseDelay,
+    round_trip: BaseDelay,
+    /// The latest difference between the clocks, in milliseconds, by which the next is widened.
+    offset: i64,
+    /// The previous ask that was answered, and its delay.
+    previous: Option<(Ask, Delay)>,
+}
+
+impl DelayEstimator {
+    pub fn least_round_trip(&self) -> Option<Duration> {
+        self.round_trip.least().map(|least| Duration::from_nanos(least.nanos.unsigned_abs()))
+    }
+
+    /// The path's own delay has grown by this much.
+    pub fn raise_base(&mut self, by: Duration) {
+        let periods = self.one_way.periods.iter_mut().chain(&mut self.round_trip.periods);
+        periods.flatten().for_each(|least| least.nanos += by.as_nanos() as i64);
+    }
+
+    /// The frames so far met an outage, so the next report is not to be compared with the last.
+    pub fn forget_previous(&mut self) {
+        self.previous = None;
+    }
+
+    pub fn sample(
+        &mut self,
+        now: Time,
+        feedback: &Feedback,
+        outcomes: impl DoubleEndedIterator<Item = Outcome> + Clone,
+    ) -> DelaySample {
+        let (ask, frame) = (feedback.ask, feedback.ask.frame);
+        let round_trip = Delay { nanos: now.nanos_since(frame.sent_at) as i64, size: frame.size };
+        let one_way = feedback.report.arrival.map(|arrival| self.one_way_delay(&ask, arrival));
+        // The round trip also holds the queue of the way back, and the one-way delay the drift
+        // between the clocks. The lesser excess has the least of either.
+        let excesses = one_way.map(|delay| self.one_way.excess(now, delay)).into_iter();
+        let (excess, base_size) = excesses.fold(self.round_trip.excess(now, round_trip), Ord::min);
+        let base_size = usize::from(base_size);
+
+        // The base frame's own time at the bottleneck is not in `excess`, nor are its bytes here.
+        let departure = frame.sent_at + excess + RESOLUTION;
+        let least = BitRate::of(frame.size.into(), now.since(frame.sent_at) + RESOLUTION);
+        let (mut delivered_rate, mut sent_rate, mut delivered, mut sent) = (least, least, 0, 0);
+        for Outcome { sent_at, size, fate, .. } in outcomes.clone().rev() {
+            sent += usize::from(size);
+            delivered += if fate == Fate::Confirmed { usize::from(size) } else { 0 };
+            let rate = |bytes: usize| {
+                BitRate::of(bytes.saturating_sub(base_size), departure.since(sent_at))
+            };
+            delivered_rate = delivered_rate.max(rate(delivered));
+            sent_rate = sent_rate.max(rate(sent));
+        }
+
+        // Under a standing queue the best measure is the time between two arrivals.
+        let (delay, mut frames, mut lost_frames) = (one_way.unwrap_or(round_trip), 0, 0);
+        if let Some((previous, previous_delay)) = self.previous.replace((ask, delay)) {
+            let sent_gap = frame.sent_at.nanos_since(previous.frame.sent_at) as i64;
+            let arrival_gap = (sent_gap + delay.nanos - previous_delay.nanos).max(0);
+            let arrival_gap = Duration::from_nanos(arrival_gap as u64) + RESOLUTION;
+            let sent = (ask.total_bytes - previous.total_bytes) as usize;
+            frames = frame.sequence - previous.frame.sequence;
+            lost_frames = u64::from(feedback.lost_frames).min(frames - 1) as u32;
+            let lost = lost_bytes(outcomes, lost_frames as usize, sent / frames as usize);
+            delivered_rate =
+                delivered_rate.max(BitRate::of(sent.saturating_sub(lost), arrival_gap));
+            sent_rate = sent_rate.max(BitRate::of(sent, arrival_gap));
+        }
+
+        let own_time = delivered_rate.time_for(usize::from(frame.size).saturating_sub(base_size));
+        DelaySample {
+            sent_at: frame.sent_at,
+            excess,
+            base_size,
+            queue: excess.saturating_sub(own_time),
+            delivered_rate,
+            sent_rate,
+            frames,
+            lost_frames,
+        }
+    }
+
+    fn one_way_delay(&mut self, ask: &Ask, arrival: u32) -> Delay {
+        const UNUSED_BITS: u32 = u32::BITS - Report::ARRIVAL_BITS;
+        const NANOS_A_MILLI: i64 = 1_000_000;
+        let sent = ask.frame.sent_at.as_nanos() as i64;
+        let change = arrival.wrapping_sub((sent / NANOS_A_MILLI + self.offset) as u32);
+        // The limit keeps the sums of a peer that reports nonsense from overflowing.
+        self.offset = (self.offset + i64::from((change << UNUSED_BITS) as i32 >> UNUSED_BITS))
+            .clamp(i32::MIN.into(), i32::MAX.into());
+        Delay { nanos: self.offset * NANOS_A_MILLI - sent % NANOS_A_MILLI, size: ask.frame.size }
+    }
+}
+
+/// The size of `count` lost frames. Those that the report does not describe have the `mean`.
+fn lost_bytes(outcomes: impl Iterator<Item = Outcome>, count: usize, mean: usize) -> usize {
+    let lost = outcomes.filter(|frame| frame.fate == Fate::Lost);
+    let sizes = lost.map(|frame| usize::from(frame.size));
+    sizes.chain(std::iter::repeat(mean)).take(count).sum()
+}

@@ -1,0 +1,265 @@
+//! What a link does with each kind of message. Nothing that is not authentic changes its keys,
+//! its address or its window.
+
+use std::net::SocketAddr;
+
+use super::dial::Answered;
+use super::session::{Pending, Role, Session};
+use super::takeover::Caller;
+use super::{
+    Call, Duplicate, Established, Event, Fate, Item, Link, Local, Path, ReceiveWindow, SourcePort,
+    State, Switch,
+};
+use crate::time::Time;
+use crate::wire::{Cookie, Header, Report, Response, widen};
+
+/// Why a link did not take a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    UnknownSession,
+    Forged,
+    Replayed,
+    DuplicateKey,
+}
+
+/// Who sent a frame.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Peer,
+    /// The hub that this node has just left for a preferred one.
+    FormerHub,
+}
+
+/// A frame that has been decrypted in place.
+pub struct Opened {
+    pub sequence: u64,
+    pub origin: Origin,
+    /// The frame confirmed a session.
+    pub established: Option<Established>,
+}
+
+/// What a report has shown lost since the one before it.
+pub struct Losses {
+    pub frames: u32,
+    pub packets: u32,
+}
+
+impl Link {
+    /// Gives the response to an initiation, unless that has to wait for [`super::takeover`]. The
+    /// link itself stays as it is until a frame confirms the new session.
+    pub fn on_initiation(
+        &mut self,
+        now: Time,
+        local: &mut Local,
+        path: Path,
+        call: Call,
+    ) -> Result<Option<Vec<u8>>, Refusal> {
+        let held = self.takeover.caller.as_ref().map(|caller| caller.index);
+        if let Some(repeated) = self.sessions.pending().find(|pending| pending.mac == call.mac) {
+            return Ok((Some(repeated.session.index()) != held).then(|| repeated.response.clone()));
+        }
+        let is_takeover = call.hello.epoch != self.peer_epoch
+            && self.up_since().is_some()
+            && self.role() == Some(Role::Responder);
+        if is_takeover && self.takeover.refuses_at_once(now) {
+            return Err(Refusal::DuplicateKey);
+        }
+        let (hello, mac) = (self.hello(local), call.mac);
+        let Some((keys, response)) = call.answer(hello) else {
+            local.release(hello.index);
+            return Err(Refusal::Forged);
+        };
+        let session = Session::new(now, local, keys, Role::Responder);
+        self.sessions.propose(local, Pending { session, mac, response: response.clone() });
+        if !is_takeover {
+            return Ok(Some(response));
+        }
+        let caller = match self.takeover.caller.take() {
+            Some(earlier) => {
+                self.sessions.retain(local, |session| session.index() != earlier.index);
+                Caller { index: hello.index, path, ..earlier }
+            }
+            None => {
+                self.must_ping = true;
+                let admit_at = match self.takeover.suspects_duplicate(now) {
+                    true => Time::NEVER,
+                    false => self.ping_answered_by(now),
+                };
+                Caller { index: hello.index, path, first_ping: self.next_sequence, admit_at }
+            }
+        };
+        self.takeover.caller = Some(caller);
+        Ok(None)
+    }
+
+    /// When the report on a ping that is sent next is overdue.
+    fn ping_answered_by(&self, now: Time) -> Time {
+        now.max(self.path.control_ready_at()) + self.path.transit(now) + self.path.timeout()
+    }
+
+    pub fn on_response(
+        &mut self,
+        now: Time,
+        local: &mut Local,
+        from: SocketAddr,
+        response: &Response,
+    ) -> Result<Option<Established>, Refusal> {
+        self.dialer.expire(now, local);
+        if !self.dialer.awaits(response) {
+            return Err(Refusal::UnknownSession);
+        }
+        let Answered { keys, endpoint, source, elapsed } =
+            self.dialer.on_response(now, from, response).ok_or(Refusal::Forged)?;
+        let is_other_hub = self.up_since().is_some()
+            && keys.theirs.epoch != self.peer_epoch
+            && self.path.remote() != Some(endpoint);
+        let (session, address) = (Session::new(now, local, keys, Role::Caller), endpoint.into());
+        if is_other_hub {
+            let (last_ping, deadline) = (self.next_sequence, self.ping_answered_by(now));
+            self.state = State::Switching(Box::new(Switch {
+                session,
+                address,
+                source,
+                last_ping,
+                deadline,
+            }));
+            self.dialer.abandon(local);
+            self.backoff.stop();
+            self.must_ping = true;
+            return Ok(None);
+        }
+        self.path.source = source;
+        self.path.on_handshake(elapsed, false);
+        Ok(Some(self.establish(now, local, session, address)))
+    }
+
+    pub fn on_cookie(&mut self, from: SocketAddr, cookie: &Cookie) -> Result<(), Refusal> {
+        self.dialer.on_cookie(from, cookie).then_some(()).ok_or(Refusal::Forged)
+    }
+
+    /// Takes the peer's word that it has lost the session, if that quotes one of its frames. The
+    /// word is not authenticated, so all it can cause is a handshake, one a second at most.
+    pub fn on_unknown(&mut self, now: Time, from: SocketAddr, header: Header) -> bool {
+        let Some(keys) = self.sessions.current().map(|session| &session.keys) else { return false };
+        let sequence = widen(header.sequence, self.next_sequence);
+        let fits = self.path.remote() == Some(from)
+            && header.index == keys.theirs.index
+            && (keys.mine.sequence..self.next_sequence).contains(&sequence);
+        if fits && self.up_since().is_some() {
+            self.require_handshake();
+            self.on_peer_heard(now);
+        }
+        fits
+    }
+
+    /// Decrypts a frame in place. Once its plaintext has proved readable, it must be accepted into
+    /// the [`Link::window`] of its origin.
+    pub fn open(
+        &mut self,
+        now: Time,
+        local: &mut Local,
+        path: Path,
+        header: Header,
+        frame: &mut [u8],
+    ) -> Result<Opened, Refusal> {
+        self.sessions.expire(now, local);
+        let (session, origin) = match &mut self.former_hub {
+            Some(former) if former.session.index() == header.index => {
+                (&mut former.session, Origin::FormerHub)
+            }
+            _ => (self.sessions.find(header.index).ok_or(Refusal::UnknownSession)?, Origin::Peer),
+        };
+        let sequence = widen(header.sequence, session.highest);
+        if !session.keys.open.open(sequence, frame) {
+            return Err(Refusal::Forged);
+        }
+        session.on_opened(now, sequence);
+        if origin == Origin::FormerHub {
+            return Ok(Opened { sequence, origin, established: None });
+        }
+        let role = session.role;
+        let established = self.sessions.take_pending(local, header.index).map(|session| {
+            // A node that only receives seldom asks, so it measures the round trip here.
+            let is_first_frame = sequence == session.keys.theirs.sequence;
+            self.path.on_handshake(now.since(session.created), is_first_frame);
+            self.path.source = SourcePort::FIRST;
+            self.establish(now, local, session, path)
+        });
+        if established.is_none() && !self.window.is_fresh(sequence) {
+            return Err(Refusal::Replayed);
+        }
+        if role == Role::Responder && self.window.is_newest(sequence) {
+            self.path.move_to(path);
+        }
+        self.last_heard = now;
+        self.on_peer_heard(now);
+        Ok(Opened { sequence, origin, established })
+    }
+
+    pub fn window(&mut self, origin: Origin) -> &mut ReceiveWindow {
+        match (origin, &mut self.former_hub) {
+            (Origin::FormerHub, Some(former)) => &mut former.window,
+            _ => &mut self.window,
+        }
+    }
+
+    /// The peer's frame `sequence`, which has been accepted, asked for a report.
+    pub fn on_asked(&mut self, now: Time, sequence: u64) {
+        let keys = self.sessions.current().map(|session| &session.keys);
+        let has_times = keys.is_some_and(|keys| {
+            keys.mine.features.arrival_times && keys.theirs.features.arrival_times
+        });
+        let millis = (now.as_nanos() / 1_000_000) % (1 << Report::ARRIVAL_BITS);
+        let arrival = has_times.then_some(millis as u32);
+        self.report = Some(Report { arrival, ..self.window.report(sequence) });
+    }
+
+    /// Settles the frames that a report covers, and gives `on_event` the fate of each item in
+    /// them. Returns `None` if the report says nothing new.
+    pub fn on_report(
+        &mut self,
+        now: Time,
+        local: &mut Local,
+        report: Report,
+        mut on_event: impl FnMut(Event),
+    ) -> Option<Losses> {
+        let feedback = self.sent.on_report(self.next_sequence, report)?;
+        let asked = feedback.ask.frame;
+        if self.is_down() {
+            self.path.on_handshake(now.since(asked.sent_at), true);
+            self.come_up(now, local);
+        } else {
+            let sample = self.path.on_report(now, &feedback, &self.sent);
+            self.liveness.on_loss_measured(sample.lost_frames, sample.frames);
+            self.liveness.on_report(now, self.sent.oldest_ask(), &self.path);
+        }
+        let mut losses = Losses { frames: feedback.lost_frames, packets: feedback.lost_packets };
+        for event in self.sent.settle(&feedback) {
+            if let Item::MtuProbe { size } = event.item {
+                let passed = event.fate == Fate::Confirmed;
+                self.path.mtu.on_probe_settled(now, event.sequence, size, passed);
+                // A lost probe is an answer, not a loss.
+                losses.frames = losses.frames.saturating_sub((!passed).into());
+            } else {
+                on_event(event);
+            }
+        }
+        if let State::Switching(switch) = &mut self.state
+            && asked.sequence >= switch.last_ping
+        {
+            switch.deadline = now;
+        }
+        self.refuse_takeover(now, local, asked.sequence);
+        Some(losses)
+    }
+
+    /// The peer has answered frame `asked`, so it was alive when any caller before that called.
+    fn refuse_takeover(&mut self, now: Time, local: &mut Local, asked: u64) {
+        if let Some(caller) = self.takeover.caller.take_if(|caller| asked >= caller.first_ping)
+            && let Some(connected) = self.path.remote()
+        {
+            self.sessions.retain(local, |session| session.index() != caller.index);
+            self.takeover.on_duplicate(now, Duplicate { connected, other: caller.path.remote });
+        }
+    }
+}
