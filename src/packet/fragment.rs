@@ -73,10 +73,15 @@ impl<'a> Fragmenter<'a> {
 
     fn leaves_unchanged(&self) -> bool {
         let packet = &self.packet;
-        // An IPv4 fragment that fits is still rebuilt, in case its identification is 0.
-        let fits =
-            packet.bytes.len() <= self.mtu && (packet.fragment.is_none() || packet.is_ipv6());
-        fits || packet.header_len + IPV6_FRAGMENT_HEADER + OFFSET_UNIT > self.mtu
+        if packet.bytes.len() <= self.mtu {
+            // An IPv4 fragment is rebuilt even if it fits, in case its identification is 0.
+            return packet.fragment.is_none() || packet.is_ipv6();
+        }
+        // Every fragment repeats the headers, so long ones would turn a packet into thousands.
+        let has_long_headers = 2 * packet.header_len > self.mtu;
+        // An offset that wrapped around would put a fragment on top of the datagram's ports.
+        let ends_too_late = self.place.offset + packet.transport().len() > Fragment::MAX_END;
+        has_long_headers || ends_too_late
     }
 }
 
@@ -110,15 +115,65 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::packet::checksum;
-    use crate::packet::samples::udp;
+    use crate::packet::samples::{fragment, udp};
+    use crate::packet::{Protocol, checksum};
 
     fn pieces(packet: &[u8], mtu: usize) -> Vec<Vec<u8>> {
         let mut fragmenter = Fragmenter::new(Packet::parse(packet).unwrap(), mtu, 7);
         std::iter::from_fn(|| fragmenter.next(&mut Vec::new()).map(<[u8]>::to_vec)).collect()
     }
 
+    #[test]
+    fn a_fragment_whose_offsets_would_wrap_around_is_left_whole() {
+        for ipv6 in [false, true] {
+            let packet = fragment(ipv6, Fragment { id: 1, offset: 65_528, more: false }, 3000);
+            assert!(pieces(&packet, 1280) == [packet]);
+        }
+    }
+
+    #[test]
+    fn a_packet_with_very_long_headers_is_not_multiplied() {
+        const DESTINATION_OPTIONS: u8 = 60;
+        let mut packet = udp(true, 0, &[0; 60_000]);
+        packet[IPV6_HEADER..][..2].copy_from_slice(&[Protocol::UDP.0, 152]);
+        packet[6] = DESTINATION_OPTIONS;
+        assert_eq!(Packet::parse(&packet).unwrap().header_len, 1264);
+        assert_eq!(pieces(&packet, 1280).len(), 1);
+    }
+
+    #[test]
+    fn a_short_last_fragment_gets_the_same_identification_as_the_others() {
+        let ids = [1480, 8].map(|len| {
+            let mut packet = fragment(false, Fragment { id: 1, offset: 8, more: false }, len);
+            packet[4..6].fill(0);
+            Packet::parse(&pieces(&packet, packet.len())[0]).unwrap().fragment.unwrap().id
+        });
+        assert_eq!(ids, [0x8000; 2]);
+    }
+
     proptest! {
+        #[test]
+        fn any_headers_and_any_mtu_give_sound_fragments_or_the_packet(
+            ipv6: bool,
+            len in 0..3000usize,
+            changes in prop::collection::vec((0..56usize, prop_oneof![Just(0), Just(44), any::<u8>()]), 0..6),
+            mtu in prop_oneof![0..130usize, 0..3000usize],
+        ) {
+            let mut bytes = udp(ipv6, 1, &vec![0; 28 + len]);
+            changes.into_iter().for_each(|(at, byte)| bytes[at] = byte);
+            let Ok(packet) = Packet::parse(&bytes) else { return Ok(()) };
+            let pieces = pieces(&bytes, mtu);
+            if pieces != [packet.bytes] {
+                let mut offset = packet.fragment.map_or(0, |place| place.offset);
+                for piece in &pieces {
+                    let piece = Packet::parse(piece).unwrap();
+                    prop_assert!(piece.bytes.len() <= mtu);
+                    prop_assert_eq!(piece.fragment.map(|place| place.offset), Some(offset));
+                    offset += piece.transport().len();
+                }
+            }
+        }
+
         #[test]
         fn fragments_of_fragments_join_into_the_datagram(
             ipv6: bool,

@@ -16,6 +16,8 @@ pub use reassembly::{Joined, Reassembler};
 
 /// The largest UDP payload that IPv4 can carry, and so the largest that Sheaf does.
 pub const MAX_PAYLOAD: usize = 65_507;
+/// The length of the largest IP packet, which is an IPv6 one.
+pub const MAX_PACKET: usize = IPV6_HEADER + 65_535;
 pub const IPV4_HEADER: usize = 20;
 pub const IPV6_HEADER: usize = 40;
 pub const UDP_HEADER: usize = 8;

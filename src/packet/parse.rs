@@ -22,6 +22,11 @@ pub struct Fragment {
     pub more: bool,
 }
 
+impl Fragment {
+    /// No datagram is longer, so no sound fragment ends later.
+    pub const MAX_END: usize = 65_535;
+}
+
 /// A whole IP packet. Lengths are checked once, in [`Packet::parse`]; no accessor can panic.
 #[derive(Clone, Copy, Debug)]
 pub struct Packet<'a> {
