@@ -30,15 +30,19 @@ static SETTINGS: LazyLock<Settings> = LazyLock::new(|| {
     Settings { limits, ..Settings::new(PrivateKey::from_random([1; 32]), vec![peer]) }
 });
 
-struct Victim {
-    engine: Engine,
+pub struct Victim {
+    pub engine: Engine,
     now: Time,
     delivered: u64,
 }
 
 impl Victim {
     /// The bits of `options` choose the settings.
-    fn new(options: u8) -> Self {
+    pub fn new(options: u8) -> Self {
+        Self::with_reassembly(options, SETTINGS.limits.reassembly)
+    }
+
+    pub fn with_reassembly(options: u8, reassembly: usize) -> Self {
         let (mut settings, on) = (SETTINGS.clone(), |bit: u8| options >> bit & 1 != 0);
         settings.peers[0].deliver = if on(0) { Deliver::Transparent } else { Deliver::Socket };
         settings.classes[0] = Class {
@@ -47,13 +51,23 @@ impl Victim {
             ..Class::new(Class::DEFAULT_NAME, Policy::Bypass)
         };
         settings.has_udp_port = on(3);
+        settings.limits.reassembly = reassembly;
         let mut engine = Engine::new(settings, [0; 32]);
         let news = engine.peers[0].link.mirror(&mut engine.shared.local, path());
         engine.peers[0].on_established(Time::ZERO, &mut engine.shared, news);
         Self { engine, now: Time::ZERO, delivered: 0 }
     }
 
+    /// An authentic frame, `offset` frames after the peer's first.
+    pub fn forge(&self, offset: u16, plaintext: &[u8]) -> Vec<u8> {
+        self.engine.peers[0].link.forge(offset, false, false, plaintext)
+    }
+
     fn receive(&mut self, message: &mut [u8]) {
+        self.receive_into(message, |_| {});
+    }
+
+    pub fn receive_into(&mut self, message: &mut [u8], mut deliver: impl FnMut(Delivery)) {
         self.engine.receive(self.now, path(), message, |delivery| {
             self.delivered += u64::from(delivery.packets);
             let flow = match delivery.content {
@@ -61,6 +75,7 @@ impl Victim {
                 Content::Packet(packet) => Packet::parse(packet).expect("a sound packet").flow,
             };
             assert!(delivery.reply_to.is_some() || ALLOWED_PORTS.contains(&flow.dst().port()));
+            deliver(delivery);
         });
     }
 
@@ -76,7 +91,7 @@ impl Victim {
         assert!(self.engine.deadline().is_none_or(|deadline| deadline > self.now));
     }
 
-    fn check_books(&self) {
+    pub fn check_books(&self) {
         let dropped = self.engine.dropped().skip(DropReason::UnknownFlow as usize);
         let stats = &self.engine.peers[0].stats;
         let gone = self.delivered + dropped.map(|(_, count)| count).sum::<u64>();

@@ -8,13 +8,11 @@ use std::sync::Arc;
 use socket2::Socket;
 
 use crate::engine::stats::IoStats;
-use crate::packet::MAX_PAYLOAD;
+use crate::packet::{MAX_PACKET, MAX_PAYLOAD};
 use crate::sys::{Envelope, Message, Sender};
 
 /// The oldest kernels with UDP GSO accept no more segments in one message.
 const MAX_SEGMENTS: usize = 64;
-/// The largest IPv6 packet.
-const MAX_DATAGRAM: usize = 65_575;
 
 pub struct Batch {
     bytes: Vec<u8>,
@@ -56,7 +54,7 @@ pub struct Sent {
 impl Batch {
     pub fn new(limit: usize, stats: Arc<IoStats>) -> Self {
         Self {
-            bytes: vec![0; limit + MAX_DATAGRAM],
+            bytes: vec![0; limit + MAX_PACKET],
             len: 0,
             limit,
             runs: Vec::with_capacity(Sender::CAPACITY),
@@ -72,10 +70,28 @@ impl Batch {
     }
 
     pub fn is_full(&self) -> bool {
-        self.len >= self.limit || self.runs.len() == Sender::CAPACITY
+        self.len >= self.limit || self.runs.len() >= Sender::CAPACITY
     }
 
-    /// Where to write the next datagram. Any fits unless the batch is full.
+    /// Copies a datagram in, as [`Batch::commit`] describes. Fails if the batch is full or the
+    /// datagram is longer than any packet.
+    #[inline]
+    pub fn push(
+        &mut self,
+        bytes: &[u8],
+        envelope: Envelope,
+        packets: u32,
+        may_join: bool,
+    ) -> io::Result<()> {
+        if self.is_full() || bytes.len() > MAX_PACKET {
+            return Err(io::Error::from_raw_os_error(libc::ENOBUFS));
+        }
+        self.space()[..bytes.len()].copy_from_slice(bytes);
+        self.commit(bytes.len(), envelope, packets, may_join);
+        Ok(())
+    }
+
+    /// Where to write the next datagram. Unless the batch is full, it has [`MAX_PACKET`] bytes.
     pub fn space(&mut self) -> &mut [u8] {
         &mut self.bytes[self.len..]
     }
@@ -239,6 +255,15 @@ mod tests {
             let received = to.recv(&mut buffer).unwrap();
             assert_eq!(buffer[..received], vec![index as u8; len]);
         }
+    }
+
+    #[test]
+    fn a_batch_refuses_what_it_has_no_room_for() {
+        let mut batch = Batch::new(4096, Arc::default());
+        let envelope = Envelope::to(socket().local_addr().unwrap());
+        let taken = [4095, MAX_PACKET + 1, MAX_PACKET, 1]
+            .map(|len| batch.push(&vec![0; len], envelope, 1, true).is_ok());
+        assert_eq!((taken, batch.clear()), ([true, false, true, false], 2));
     }
 
     #[test]

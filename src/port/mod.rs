@@ -19,6 +19,8 @@ mod overflow;
 mod prefixes;
 mod raw;
 mod refusal;
+#[cfg(any(test, fuzzing))]
+mod sandbox;
 mod socket;
 mod throttle;
 mod tun;

@@ -30,6 +30,12 @@ impl RawSockets {
         Ok(Self { ipv4, ipv6 })
     }
 
+    /// Sends the packets of both families into `socket` instead.
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn substitute(socket: Socket) -> std::io::Result<Self> {
+        Ok(Self { ipv6: Some(socket.try_clone()?), ipv4: socket })
+    }
+
     pub(super) fn towards(&self, to: SocketAddr) -> Option<&Socket> {
         if to.is_ipv4() { Some(&self.ipv4) } else { self.ipv6.as_ref() }
     }

@@ -85,8 +85,10 @@ impl LocalAddresses {
     }
 
     /// The envelope of a reply to a device that reached the address with this number.
+    /// An unknown number is treated as 0.
     pub(super) fn envelope(&self, number: u16, reply: &Datagram) -> Envelope {
-        let LocalAddress { address, scope } = self.known[usize::from(number)];
+        let LocalAddress { address, scope } =
+            self.known.get(usize::from(number)).copied().unwrap_or_default();
         let envelope = Envelope::to(reply.flow.dst());
         Envelope { from: address, interface: scope, dscp: reply.dscp, ..envelope }
     }

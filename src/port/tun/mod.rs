@@ -18,6 +18,8 @@ use super::{Refusal, prefixes};
 use device::Change;
 pub use device::Device;
 pub use reader::TunReader;
+#[cfg(any(test, fuzzing))]
+pub use writer::TunOutput;
 pub use writer::TunWriter;
 
 /// The control thread's half of the port.

@@ -9,6 +9,24 @@ use crate::packet::Packet;
 use crate::packet::offload::{self, Coalescer, Offload, Undone};
 use crate::port::batch::Sent;
 
+/// What a [`TunWriter`] writes to: a [`Device`], or a stand-in where none can be made.
+pub trait TunOutput {
+    fn name(&self) -> &str;
+    /// Writes one packet, which has a `virtio_net_hdr` in front.
+    fn send(&self, bytes: &[u8]) -> io::Result<()>;
+}
+
+impl TunOutput for Device {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    #[inline]
+    fn send(&self, bytes: &[u8]) -> io::Result<()> {
+        self.file.send(bytes).map(drop)
+    }
+}
+
 pub struct TunWriter {
     coalescer: Coalescer,
     /// How many of the peer's packets the coalescer's content is counted as.
@@ -38,14 +56,14 @@ impl TunWriter {
         self.packets = packets.into();
     }
 
-    pub(in crate::port) fn write(&mut self, device: &Device) -> Sent {
+    pub(in crate::port) fn write(&mut self, device: &impl TunOutput) -> Sent {
         let Some(bytes) = self.coalescer.finish() else { return Sent::default() };
         let packets = std::mem::take(&mut self.packets);
-        let written = device.file.send(bytes).map(drop).or_else(|error| {
+        let written = device.send(bytes).or_else(|error| {
             write_segments(device, bytes).ok_or(error)??;
             self.stats.gso_fallbacks.add(1);
             self.gso = false;
-            tracing::info!("{} refused UDP segmentation offload: doing without", device.name);
+            tracing::info!("{} refused UDP segmentation offload: doing without", device.name());
             Ok(())
         });
         match written {
@@ -61,14 +79,14 @@ impl TunWriter {
 
 /// Writes the datagrams of a coalesced packet one by one. Returns `None` if it is not coalesced.
 #[cold]
-fn write_segments(device: &Device, bytes: &[u8]) -> Option<io::Result<()>> {
+fn write_segments(device: &impl TunOutput, bytes: &[u8]) -> Option<io::Result<()>> {
     let (&header, merged) = bytes.split_first_chunk()?;
     let merged = Packet::parse(merged).ok()?;
     let Undone::Segmentation(size) = Offload::read(header, 0).undone(&merged) else { return None };
     let mut outcome = Ok(());
     offload::segment(&merged, size, &mut Vec::new(), |packet| {
         if outcome.is_ok() {
-            outcome = device.file.send(&[&[0; Offload::BYTES], packet].concat()).map(drop);
+            outcome = device.send(&[&[0; Offload::BYTES], packet].concat());
         }
     });
     Some(outcome)

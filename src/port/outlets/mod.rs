@@ -1,40 +1,46 @@
 //! The way out of the engine: each delivery goes to its socket or device, and is counted.
+//!
+//! A peer chooses what a delivery holds, so nothing here relies on the engine's checks.
+
+mod counters;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
 use super::batch::{Batch, Sent};
 use super::delivery::Sockets;
-use super::throttle::Throttle;
 use super::tun::TunWriter;
 use super::udp::LocalAddresses;
 use super::{Listener, Port, RawSockets, Reader};
 use crate::config::SocketLimits;
-use crate::engine::stats::{DropReason, IoStats, NodeStats, PeerStats, PortStats, Stats};
+use crate::engine::stats::{IoStats, PortStats, Stats};
 use crate::engine::{Content, Datagram, Delivery, Inlet, PeerId};
 use crate::packet::fragment::Fragmenter;
-use crate::packet::{FlowKey, Packet};
+use crate::packet::{FlowKey, MAX_PACKET, MAX_PAYLOAD, Packet};
 use crate::sys::Envelope;
+use counters::Counters;
 
 /// What fits every IPv6 path, and nearly every IPv4 one.
 const SAFE_MTU: usize = 1280;
 /// GSO cannot fragment, so it is kept to payloads that need none.
 const MAX_SEGMENT: usize = SAFE_MTU - crate::packet::udp_overhead(true);
 
-/// Everything by which packets leave one worker, the uplink aside.
+/// Every socket and device by which packets leave one worker, except the uplink.
 pub struct Outlets {
-    /// By number.
+    /// The ports, indexed by their numbers.
     pub ports: Vec<Option<Port>>,
     pub sockets: Sockets,
     raw: Option<Arc<RawSockets>>,
+    /// The number of the `tun` port.
     tun: Option<u16>,
-    /// Consecutive deliveries for one target wait here for each other.
+    /// Consecutive deliveries for one socket are collected here. It is never left full.
     batch: Batch,
     tun_writer: TunWriter,
+    /// Who sent the deliveries that are waiting, and where they go.
     target: Option<(PeerId, Target)>,
     fragment_id: u32,
     /// The buffer in which each fragment is built.
@@ -42,24 +48,22 @@ pub struct Outlets {
     counters: Counters,
 }
 
+/// Deliveries for `Tun` wait in the [`TunWriter`], and all others in the [`Batch`].
 enum Target {
     Flow(FlowKey, Rc<Listener>),
-    /// A `udp` or `tun` port.
-    Port(u16),
+    Udp {
+        port: u16,
+    },
+    Tun {
+        port: u16,
+    },
     /// The raw socket for the family of this address.
     Raw(SocketAddr),
-}
-
-struct Counters {
-    node: Arc<NodeStats>,
-    peers: HashMap<PeerId, Arc<PeerStats>>,
-    failures: Throttle,
 }
 
 impl Outlets {
     /// The replies that reach the delivery sockets are counted in `replies`.
     pub fn new(stats: &Stats, io: Arc<IoStats>, replies: Arc<PortStats>) -> io::Result<Self> {
-        let node = Arc::clone(&stats.node);
         Ok(Self {
             ports: Vec::new(),
             sockets: Sockets::new(replies, Arc::clone(&io))?,
@@ -70,18 +74,18 @@ impl Outlets {
             target: None,
             fragment_id: rand::random(),
             fragment: Vec::new(),
-            counters: Counters { node, peers: HashMap::default(), failures: Throttle::default() },
+            counters: Counters::new(Arc::clone(&stats.node)),
         })
     }
 
     /// Follows a change in the engine's peers.
     pub fn set_peers(&mut self, stats: &Stats, limits: SocketLimits, descriptors: usize) {
-        let peers = stats.peers.iter().map(|peer| (peer.id, Arc::clone(&peer.stats)));
-        self.counters.peers = peers.collect();
-        self.sockets.configure(limits, descriptors, |peer| self.counters.peers.contains_key(&peer));
+        self.counters.set_peers(stats);
+        self.sockets.configure(limits, descriptors, |peer| self.counters.has_peer(peer));
     }
 
     pub fn set_ports(&mut self, ports: Vec<Port>, raw: Option<Arc<RawSockets>>) {
+        self.flush();
         let tun = ports.iter().find(|port| matches!(port.reader, Reader::Tun(_)));
         (self.tun, self.raw) = (tun.map(|port| port.number), raw);
         self.ports.clear();
@@ -92,13 +96,19 @@ impl Outlets {
         }
     }
 
-    /// Sends a delivery, at the latest by the next [`Outlets::flush`].
+    /// Sends a delivery, at the latest by the next [`Outlets::flush`], or counts it as dropped.
     #[inline]
     pub fn deliver(&mut self, locals: &LocalAddresses, delivery: Delivery) {
         let Delivery { peer, reply_to, content, packets, .. } = delivery;
+        if is_too_long(&content) {
+            return self.counters.bad_record(packets);
+        }
         match (content, reply_to) {
             (Content::Datagram(reply), Some(Inlet::Udp { port, local })) => {
-                self.select_port(peer, port);
+                if !self.keep_target(peer, |it| matches!(it, Target::Udp { port: p } if *p == port))
+                {
+                    self.target = Some((peer, Target::Udp { port }));
+                }
                 let envelope = locals.envelope(local, &reply);
                 self.push(reply.payload, envelope, packets, reply.payload.len() <= MAX_SEGMENT);
             }
@@ -113,10 +123,10 @@ impl Outlets {
     #[inline]
     fn deliver_by_socket(&mut self, peer: PeerId, datagram: Datagram, packets: u32) {
         let Datagram { flow, dscp, payload } = datagram;
-        if !self.keep_target(peer, |at| matches!(at, Target::Flow(at, _) if *at == flow)) {
+        if !self.keep_target(peer, |it| matches!(it, Target::Flow(key, _) if *key == flow)) {
             match self.sockets.get(peer, &flow) {
                 Ok(socket) => self.target = Some((peer, Target::Flow(flow, socket))),
-                Err(error) => return self.counters.fail(flow.dst(), &error, packets.into()),
+                Err(error) => return self.counters.send_failed(flow.dst(), &error, packets.into()),
             }
         }
         let envelope = Envelope { connected: true, dscp, ..Envelope::to(flow.dst()) };
@@ -125,23 +135,14 @@ impl Outlets {
 
     fn deliver_packet(&mut self, peer: PeerId, port: Option<u16>, bytes: &[u8], packets: u32) {
         let interface = match port.and_then(|port| Some((port, reader(&self.ports, port)?))) {
-            Some((port, Reader::Tun(_))) => {
-                self.select_port(peer, port);
-                if !self.tun_writer.join(bytes, packets) {
-                    self.send();
-                    self.tun_writer.start(bytes, packets);
-                }
-                return;
-            }
+            Some((port, Reader::Tun(_))) => return self.deliver_by_tun(peer, port, bytes, packets),
             Some((_, Reader::Capture(capture))) => capture.interface(),
             _ => 0,
         };
-        let Ok(packet) = Packet::parse(bytes) else {
-            return self.counters.node.dropped(DropReason::BadRecord).add(packets.into());
-        };
+        let Ok(packet) = Packet::parse(bytes) else { return self.counters.bad_record(packets) };
         let to = SocketAddr::new(packet.flow.dst().ip(), 0);
         if !self
-            .keep_target(peer, |at| matches!(at, Target::Raw(at) if at.is_ipv4() == to.is_ipv4()))
+            .keep_target(peer, |it| matches!(it, Target::Raw(at) if at.is_ipv4() == to.is_ipv4()))
         {
             self.target = Some((peer, Target::Raw(to)));
         }
@@ -149,54 +150,68 @@ impl Outlets {
         if bytes.len() <= SAFE_MTU && packet.fragment.is_none() {
             self.push(bytes, envelope, packets, false);
         } else {
-            self.deliver_large(peer, &packet, envelope, packets);
+            self.deliver_large(peer, packet, envelope, packets);
         }
     }
 
-    /// A raw socket refuses what exceeds the interface's MTU, where a router would fragment it.
-    fn deliver_large(&mut self, peer: PeerId, packet: &Packet, envelope: Envelope, packets: u32) {
+    #[inline]
+    fn deliver_by_tun(&mut self, peer: PeerId, port: u16, packet: &[u8], packets: u32) {
+        if !self.keep_target(peer, |it| matches!(it, Target::Tun { port: p } if *p == port)) {
+            self.target = Some((peer, Target::Tun { port }));
+        }
+        if !self.tun_writer.join(packet, packets) {
+            self.send();
+            self.tun_writer.start(packet, packets);
+        }
+    }
+
+    /// Sends a packet whole or, if the raw socket refuses it for exceeding the interface's MTU,
+    /// in fragments as a router would.
+    fn deliver_large(&mut self, peer: PeerId, packet: Packet, envelope: Envelope, packets: u32) {
         self.send();
         self.fragment_id = self.fragment_id.wrapping_add(1);
-        for mtu in [packet.bytes.len(), SAFE_MTU] {
-            let mut fragmenter = Fragmenter::new(*packet, mtu, self.fragment_id);
-            let mut error = None;
-            while error.is_none()
-                && let Some(fragment) = fragmenter.next(&mut self.fragment)
-            {
-                self.batch.space()[..fragment.len()].copy_from_slice(fragment);
-                self.batch.commit(fragment.len(), envelope, 1, false);
-                error = self.send_uncounted().error;
+        let len = packet.bytes.len();
+        let sent = self.send_fragments(packet, len, envelope).or_else(|error| {
+            if error.raw_os_error() == Some(libc::EMSGSIZE) && len > SAFE_MTU {
+                self.send_fragments(packet, SAFE_MTU, envelope)
+            } else {
+                Err(error)
             }
-            match error {
-                None => return self.counters.delivered(peer, packets.into()),
-                Some((_, error))
-                    if error.raw_os_error() == Some(libc::EMSGSIZE) && mtu > SAFE_MTU => {}
-                Some((_, error)) => return self.counters.fail(envelope.to, &error, packets.into()),
-            }
+        });
+        match sent {
+            Ok(()) => self.counters.delivered(peer, packets.into()),
+            Err(error) => self.counters.send_failed(envelope.to, &error, packets.into()),
         }
     }
 
-    #[inline]
-    fn select_port(&mut self, peer: PeerId, port: u16) {
-        if !self.keep_target(peer, |at| matches!(at, Target::Port(at) if *at == port)) {
-            self.target = Some((peer, Target::Port(port)));
+    /// Stops at the first fragment that fails.
+    fn send_fragments(&mut self, packet: Packet, mtu: usize, envelope: Envelope) -> io::Result<()> {
+        let mut fragmenter = Fragmenter::new(packet, mtu, self.fragment_id);
+        while let Some(fragment) = fragmenter.next(&mut self.fragment) {
+            self.batch.push(fragment, envelope, 1, false)?;
+            if let Some((_, error)) = self.send_uncounted().error {
+                return Err(error);
+            }
         }
+        Ok(())
     }
 
-    /// Whether the batch is for this target. If not, it is sent, and there is no target.
+    /// Returns whether the current target is the wanted one. If it is not, what waits for it is
+    /// sent, and the caller must set a new target.
     #[inline]
-    fn keep_target(&mut self, peer: PeerId, is_target: impl Fn(&Target) -> bool) -> bool {
-        let keep_target = self.target.as_ref().is_some_and(|(of, at)| *of == peer && is_target(at));
-        if !keep_target {
+    fn keep_target(&mut self, peer: PeerId, is_wanted: impl Fn(&Target) -> bool) -> bool {
+        let keep = self.target.as_ref().is_some_and(|(from, it)| *from == peer && is_wanted(it));
+        if !keep {
             self.flush();
         }
-        keep_target
+        keep
     }
 
     #[inline]
     fn push(&mut self, bytes: &[u8], envelope: Envelope, packets: u32, may_join: bool) {
-        self.batch.space()[..bytes.len()].copy_from_slice(bytes);
-        self.batch.commit(bytes.len(), envelope, packets, may_join);
+        if let Err(error) = self.batch.push(bytes, envelope, packets, may_join) {
+            self.counters.send_failed(envelope.to, &error, packets.into());
+        }
         if self.batch.is_full() {
             self.send();
         }
@@ -212,7 +227,7 @@ impl Outlets {
         let Some((peer, target)) = &self.target else { return };
         self.counters.delivered(*peer, sent.packets);
         if let Some((to, error)) = sent.error {
-            self.counters.fail(to, &error, sent.failed);
+            self.counters.send_failed(to, &error, sent.failed);
             if let Target::Flow(_, listener) = target
                 && matches!(error.raw_os_error(), Some(libc::ENETUNREACH | libc::EINVAL))
             {
@@ -226,9 +241,12 @@ impl Outlets {
         let socket = match &self.target {
             None => return Sent::default(),
             Some((_, Target::Flow(_, listener))) => Some(&listener.socket),
-            Some((_, Target::Port(port))) => match reader(&self.ports, *port) {
+            Some((_, Target::Udp { port })) => match reader(&self.ports, *port) {
                 Some(Reader::Udp(udp)) => Some(&udp.listener.socket),
-                Some(Reader::Tun(tun)) => return self.tun_writer.write(&tun.device),
+                _ => None,
+            },
+            Some((_, Target::Tun { port })) => match reader(&self.ports, *port) {
+                Some(Reader::Tun(tun)) => return self.tun_writer.write(&*tun.device),
                 _ => None,
             },
             Some((_, Target::Raw(to))) => self.raw.as_ref().and_then(|raw| raw.towards(*to)),
@@ -246,20 +264,14 @@ impl Outlets {
     }
 }
 
-fn reader(ports: &[Option<Port>], number: u16) -> Option<&Reader> {
-    Some(&ports.get(usize::from(number))?.as_ref()?.reader)
+#[inline]
+fn is_too_long(content: &Content) -> bool {
+    match content {
+        Content::Datagram(datagram) => datagram.payload.len() > MAX_PAYLOAD,
+        Content::Packet(packet) => packet.len() > MAX_PACKET,
+    }
 }
 
-impl Counters {
-    #[inline]
-    fn delivered(&self, peer: PeerId, packets: u64) {
-        if let Some(stats) = self.peers.get(&peer) {
-            stats.packets_delivered.add(packets);
-        }
-    }
-
-    fn fail(&mut self, to: SocketAddr, error: &io::Error, packets: u64) {
-        self.node.dropped(DropReason::SendFailed).add(packets);
-        self.failures.warn(format_args!("cannot deliver to {to}: {error}"));
-    }
+fn reader(ports: &[Option<Port>], number: u16) -> Option<&Reader> {
+    Some(&ports.get(usize::from(number))?.as_ref()?.reader)
 }
