@@ -2,6 +2,7 @@
 //! ordinary tests keep them compiling. Each panics if it finds a fault.
 
 pub use crate::engine::fuzz::{frame, receive};
+pub use crate::port::fuzz::deliver;
 use crate::traffic::capture::link::ip_packet;
 use crate::wire::{Compressed, Hello, Record, Records, tag};
 
@@ -70,7 +71,9 @@ mod tests {
             let most = [7, 24, 255][rng.random_range(0..3)];
             let data: Vec<u8> =
                 (0..rng.random_range(0..400)).map(|_| rng.random_range(0..=most)).collect();
-            [frame, records, control, receive, link_layer].iter().for_each(|target| target(&data));
+            [frame, records, control, receive, deliver, link_layer]
+                .iter()
+                .for_each(|target| target(&data));
         }
     }
 }

@@ -12,6 +12,8 @@
 mod batch;
 mod capture;
 mod delivery;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod intake;
 mod netlink;
 mod outlets;
