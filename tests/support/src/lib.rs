@@ -22,6 +22,7 @@ mod nginx;
 mod node;
 mod pair;
 mod process;
+mod slow_link;
 mod wait;
 
 pub use chain::Chain;
@@ -34,4 +35,5 @@ pub use nix::sys::signal::Signal;
 pub use node::{Keys, Node, sheaf, use_binary};
 pub use pair::Pair;
 pub use process::Process;
+pub use slow_link::{Datagram, Direction, LinkSettings, Outcome, SlowLink};
 pub use wait::{PATIENCE, holds_within, wait_until};

@@ -1,6 +1,6 @@
 //! A gateway and a hub that know each other.
 
-use crate::{Host, Node, local_address};
+use crate::{Host, LinkSettings, Node, SlowLink, local_address};
 
 /// The gateway calls its peer `hub`, and the hub calls its peer `site`.
 pub struct Pair {
@@ -26,6 +26,13 @@ impl Pair {
             listen: address.to_owned(),
             endpoint: format!("'{address}'"),
         }
+    }
+
+    /// Puts a [`SlowLink`] between a [`Pair::local`]. Call it before configuring the gateway.
+    pub fn insert_link(&mut self, settings: LinkSettings) -> SlowLink {
+        let link = SlowLink::start(self.listen.parse().expect("an address"), settings);
+        self.endpoint = format!("'{}'", link.address());
+        link
     }
 
     /// `peer` holds more keys for the hub's entry, as in `mtu: 1500, keepalive: 1s`, and `rest`
