@@ -55,6 +55,8 @@ pub struct Node {
     /// Written by [`Node::configure`].
     pub keys: Keys,
     pub admin: SocketAddr,
+    /// The `sheaf` to run, which is that of [`sheaf`] unless it is changed.
+    pub binary: PathBuf,
     /// A program and its arguments that are to `exec` the daemon, such as `prlimit --nofile=256`.
     pub wrapper: Vec<String>,
     process: Option<Process>,
@@ -67,6 +69,7 @@ impl Node {
             host: host.clone(),
             keys: Keys::generate(),
             admin: local_address(),
+            binary: sheaf().get_program().into(),
             wrapper: Vec::new(),
             process: None,
             folder: TempDir::new().expect("a temporary folder"),
@@ -91,11 +94,10 @@ impl Node {
 
     /// Starts the daemon without waiting for it.
     pub fn spawn(&mut self) -> &mut Process {
-        let mut command = sheaf();
+        let mut command = Command::new(&self.binary);
         if let Some((program, arguments)) = self.wrapper.split_first() {
-            let binary = command.get_program().to_owned();
             command = Command::new(program);
-            command.args(arguments).arg(binary);
+            command.args(arguments).arg(&self.binary);
         }
         command.args(["run", "--config"]).arg(self.file("sheaf.yaml"));
         self.process.insert(self.host.spawn(&mut command))
