@@ -22,6 +22,7 @@ mod process;
 mod reload;
 mod routes;
 mod scale;
+mod slow;
 mod slow_link;
 mod startup;
 mod strangers;
