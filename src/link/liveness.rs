@@ -14,6 +14,8 @@ const BYTES_PER_REPORT_BYTE: usize = 60;
 pub const LEAST_ASK_GAP: Duration = Duration::from_millis(250);
 /// A frame asks after this long however little was sent, so that no outage goes unseen for days.
 const LONGEST_ASK_GAP: Duration = Duration::from_secs(600);
+/// Reports that leave closer together than this take over a quarter of the slowest link.
+const FREQUENT_REPORT_GAP: Duration = Duration::from_secs(2);
 const LEAST_PING_GAP: Duration = Duration::from_millis(250);
 /// A link is given up after this long, four timeouts and enough pings, whichever is last.
 const LEAST_SILENCE: Duration = Duration::from_secs(2);
@@ -42,6 +44,7 @@ struct Silence {
 }
 
 pub struct Liveness {
+    last_sent: Time,
     last_ask: Time,
     /// The bytes sent since the last ask, and between it and the one before.
     unasked_bytes: usize,
@@ -55,6 +58,7 @@ pub struct Liveness {
 
 impl Liveness {
     pub const NEW: Self = Self {
+        last_sent: Time::ZERO,
         last_ask: Time::ZERO,
         unasked_bytes: 0,
         last_asked_bytes: 0,
@@ -86,7 +90,14 @@ impl Liveness {
         self.ask_next || now >= self.last_ask + longest
     }
 
-    pub fn on_sent(&mut self, size: usize) {
+    /// Whether a frame that holds only a report should ask for one itself. Frequent reports can
+    /// fill a slow link, and a node that sends nothing else has no other way to learn of that.
+    pub fn should_report_ask(&self, now: Time, price: usize) -> bool {
+        now < self.last_sent + FREQUENT_REPORT_GAP && self.has_earned_report(now, price)
+    }
+
+    pub fn on_sent(&mut self, now: Time, size: usize) {
+        self.last_sent = now;
         self.unasked_bytes += size;
     }
 

@@ -172,6 +172,8 @@ pub struct Link {
     liveness: Liveness,
     window: ReceiveWindow,
     last_heard: Time,
+    /// Until then, the answers to the peer's keepalives leave out their arrival time.
+    untimed_until: Time,
     /// Control messages that wait for the pacer.
     report: Option<Report>,
     must_ping: bool,
@@ -204,6 +206,7 @@ impl Link {
             liveness: Liveness::NEW,
             window: ReceiveWindow::starting(next_sequence, 0),
             last_heard: Time::ZERO,
+            untimed_until: Time::ZERO,
             report: None,
             must_ping: false,
             dialer: Dialer::default(),

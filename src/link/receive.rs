@@ -2,16 +2,21 @@
 //! its address or its window.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::dial::Answered;
-use super::session::{Pending, Role, Session};
+use super::session::{Keys, Pending, Role, Session};
 use super::takeover::Caller;
 use super::{
     Call, Duplicate, Established, Event, Fate, Item, Link, Local, Path, ReceiveWindow, SourcePort,
     State, Switch,
 };
 use crate::time::Time;
-use crate::wire::{Cookie, Header, Report, Response, widen};
+use crate::wire::{Cookie, FRAME_OVERHEAD, Header, Report, Response, widen};
+
+/// An idle link has no queue to measure. So a keepalive is told its arrival time only this often,
+/// which keeps the peer's base delay fresh.
+const KEEPALIVE_TIMED_EVERY: Duration = Duration::from_secs(150);
 
 /// Why a link did not take a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -191,6 +196,9 @@ impl Link {
         if role == Role::Responder && self.window.is_newest(sequence) {
             self.path.move_to(path);
         }
+        if frame.len() > FRAME_OVERHEAD || established.is_some() {
+            self.untimed_until = Time::ZERO;
+        }
         self.last_heard = now;
         self.on_peer_heard(now);
         Ok(Opened { sequence, origin, established })
@@ -205,12 +213,17 @@ impl Link {
 
     /// The peer's frame `sequence`, which has been accepted, asked for a report.
     pub fn on_asked(&mut self, now: Time, sequence: u64) {
-        let keys = self.sessions.current().map(|session| &session.keys);
-        let has_times = keys.is_some_and(|keys| {
-            keys.mine.features.arrival_times && keys.theirs.features.arrival_times
-        });
+        let Some(Keys { mine, theirs, .. }) = self.sessions.current().map(|it| &it.keys) else {
+            return;
+        };
+        let is_timed = mine.features.arrival_times
+            && theirs.features.arrival_times
+            && now >= self.untimed_until;
+        if is_timed && theirs.keepalive > 0 {
+            self.untimed_until = now + KEEPALIVE_TIMED_EVERY;
+        }
         let millis = (now.as_nanos() / 1_000_000) % (1 << Report::ARRIVAL_BITS);
-        let arrival = has_times.then_some(millis as u32);
+        let arrival = is_timed.then_some(millis as u32);
         self.report = Some(Report { arrival, ..self.window.report(sequence) });
     }
 

@@ -156,9 +156,8 @@ impl Link {
             report.put(&mut &mut buffer[HEADER_LEN..]);
             report.len()
         });
-        // Reports can fill a slow link too, so a node that sends nothing else must ask in them.
-        let has_earned = self.liveness.has_earned_report(now, self.path.report_size());
-        self.seal_control(now, buffer, len, is_ping || has_earned)
+        let asks = is_ping || self.liveness.should_report_ask(now, self.path.report_size());
+        self.seal_control(now, buffer, len, asks)
     }
 
     /// Moves the timers on for a try, and chooses its endpoint.
@@ -309,7 +308,7 @@ impl Link {
         let size = path.cost(len);
         let frame = SentFrame { sequence, sent_at: now, size: size as u16, packets };
         self.sent.on_sent(frame);
-        self.liveness.on_sent(size);
+        self.liveness.on_sent(now, size);
         self.path.on_frame_sealed(now, size);
         if asks {
             let transit = self.path.transit(now);

@@ -51,7 +51,8 @@ fn held_packets_give_way_by_age_and_by_buffer_and_drain_by_priority() {
     let fresh = Class { max_age: Some(secs(2)), priority: 1, ..for_port(2, policy) };
     let mut net = Net::cold(&[fresh, Class { buffer: 320, ..mt(5) }]);
     net.wire().cut = [true; 2];
-    for _ in 0..50 {
+    // The outage ends just as the fourth initiation is due.
+    for _ in 0..70 {
         net.send(1, 30);
         net.send(2, 30);
         net.run(ms(100));
@@ -60,8 +61,8 @@ fn held_packets_give_way_by_age_and_by_buffer_and_drain_by_priority() {
     net.run(secs(1));
     let ports: Vec<_> = net.got.iter().map(|got| got.flow.unwrap().src().port()).collect();
     assert_eq!(ports, [[2; 19].as_slice(), &[1; 10]].concat());
-    assert_eq!(net.dropped(GATEWAY, DropReason::Expired), 31);
-    assert_eq!(net.dropped(GATEWAY, DropReason::BufferFull), 40);
+    assert_eq!(net.dropped(GATEWAY, DropReason::Expired), 51);
+    assert_eq!(net.dropped(GATEWAY, DropReason::BufferFull), 60);
 }
 
 #[test]

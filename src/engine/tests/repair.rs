@@ -40,7 +40,7 @@ fn any_frames_up_to_the_parity_count_can_be_lost() {
             net.wire().cut[0] = lost >> frame & 1 == 1 && frame < 4;
             net.run(ms(1));
         }
-        net.run(ms(10));
+        net.run(secs(1));
         let missing = u32::count_ones(lost & 15) as usize;
         assert_eq!(net.got.len(), if missing <= 3 { 5 } else { 5 - missing });
     }

@@ -10,7 +10,7 @@ use crate::time::Time;
 const LEAST_QUEUE: Duration = Duration::from_millis(50);
 /// Before it first slows down, a link wants to see a queue last this long.
 const LEAST_DURATION: Duration = Duration::from_millis(500);
-/// Right after a queue, the loss of a third of this many frames or more shows that it overflowed.
+/// In a queue or right after one, losing a third of this many frames or more shows an overflow.
 const OVERFLOW_FRAMES: u64 = 8;
 /// A delay that outlasts this many attempts to drain it is not a queue of this link's frames.
 const MOST_DRAINS: u32 = 3;
@@ -48,16 +48,20 @@ impl CongestionDetector {
 
     /// For a link that is not paced. `frame` is the size of a full frame.
     pub fn while_unpaced(&mut self, now: Time, sample: &DelaySample, frame: usize) -> Signal {
+        let has_overflowed =
+            sample.frames >= OVERFLOW_FRAMES && 3 * u64::from(sample.lost_frames) >= sample.frames;
         if !shows_queue(sample, Duration::ZERO, frame) {
-            let is_heavy_loss = 3 * u64::from(sample.lost_frames) >= sample.frames;
             return match self.0.take() {
-                Some(episode) if sample.frames >= OVERFLOW_FRAMES && is_heavy_loss => {
+                Some(episode) if has_overflowed => {
                     Signal::Overuse(episode.last_rate.max(sample.delivered_rate))
                 }
                 _ => Signal::Clear,
             };
         }
-        let Some((episode, rate)) = self.extend(now, sample) else { return Signal::Suspect };
+        let Some((episode, rate)) = self.extend(now, sample) else {
+            let rate = sample.delivered_rate;
+            return if has_overflowed { Signal::Overuse(rate) } else { Signal::Suspect };
+        };
         // A delay that neither grows nor loses frames is not caused by sending too fast.
         let grows = sample.queue >= episode.first_queue + LEAST_QUEUE;
         match (grows || episode.has_loss) && now >= episode.since + LEAST_DURATION {

@@ -73,8 +73,25 @@ pub struct DelayEstimator {
     round_trip: BaseDelay,
     /// The latest difference between the clocks, in milliseconds, by which the next is widened.
     offset: i64,
-    /// The previous ask that was answered, and its delay.
-    previous: Option<(Ask, Delay)>,
+    previous: Option<Answered>,
+}
+
+/// An ask that was answered, with its delays.
+#[derive(Clone, Copy)]
+struct Answered {
+    ask: Ask,
+    round_trip: Delay,
+    one_way: Option<Delay>,
+}
+
+impl Answered {
+    /// The time between the arrivals of an `earlier` ask and this one.
+    fn arrival_gap(&self, earlier: &Self) -> Duration {
+        let (new, old) =
+            self.one_way.zip(earlier.one_way).unwrap_or((self.round_trip, earlier.round_trip));
+        let sent_gap = self.ask.frame.sent_at.nanos_since(earlier.ask.frame.sent_at) as i64;
+        Duration::from_nanos((sent_gap + new.nanos - old.nanos).max(0) as u64) + RESOLUTION
+    }
 }
 
 impl DelayEstimator {
@@ -123,11 +140,9 @@ impl DelayEstimator {
         }
 
         // Under a standing queue the best measure is the time between two arrivals.
-        let (delay, mut frames, mut lost_frames) = (one_way.unwrap_or(round_trip), 0, 0);
-        if let Some((previous, previous_delay)) = self.previous.replace((ask, delay)) {
-            let sent_gap = frame.sent_at.nanos_since(previous.frame.sent_at) as i64;
-            let arrival_gap = (sent_gap + delay.nanos - previous_delay.nanos).max(0);
-            let arrival_gap = Duration::from_nanos(arrival_gap as u64) + RESOLUTION;
+        let (answered, mut frames, mut lost_frames) = (Answered { ask, round_trip, one_way }, 0, 0);
+        if let Some(earlier) = self.previous.replace(answered) {
+            let (previous, arrival_gap) = (earlier.ask, answered.arrival_gap(&earlier));
             let sent = (ask.total_bytes - previous.total_bytes) as usize;
             frames = frame.sequence - previous.frame.sequence;
             lost_frames = u64::from(feedback.lost_frames).min(frames - 1) as u32;

@@ -22,7 +22,8 @@ use peer::HostilePeer;
 const MAX_BODY: usize = Piece::MAX_TOTAL - 1 - number::MAX_LEN;
 /// The sizes near which a length check is likely to be wrong.
 const BOUNDARIES: [usize; 8] = [MAX_BODY, 65_535, 65_527, MAX_PAYLOAD, 32_768, 1500, 1252, 31];
-const FORMS: [Form; 4] = [Form::Datagram, Form::Summed, Form::Unsummed, Form::Missummed];
+const FORMS: [Form; 4] =
+    [Form::Datagram, Form::GoodChecksum, Form::ZeroChecksum, Form::BadChecksum];
 /// One flow is defined at the start for each form and address family.
 const FLOWS: u8 = 2 * FORMS.len() as u8;
 

@@ -57,7 +57,7 @@ impl HostilePeer {
         let step = MAX_PLAINTEXT - Piece::MAX_OVERHEAD;
         for (index, bytes) in record[..total - 1].chunks(step).enumerate() {
             let mut plaintext = Vec::new();
-            Piece { age: index, offset: index * step, total, bytes }.put(&mut plaintext);
+            Piece { age: index, offset: index * step, total, bytes }.put(&mut plaintext, &[]);
             self.send(&plaintext);
         }
         self.pending.push(Pending::LastPiece { first, total, byte: record[total - 1] });
@@ -74,7 +74,8 @@ impl HostilePeer {
                 Pending::Record(record) => plaintext.extend(record),
                 Pending::LastPiece { first, total, byte } => {
                     let age = usize::from(self.sequence - first);
-                    Piece { age, offset: total - 1, total, bytes: &[byte] }.put(&mut plaintext);
+                    Piece { age, offset: total - 1, total, bytes: &[byte] }
+                        .put(&mut plaintext, &[]);
                 }
             }
         }
