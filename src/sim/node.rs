@@ -40,7 +40,8 @@ impl Node {
         }
     }
 
-    pub(super) fn source(&self, port: SourcePort) -> SocketAddr {
+    /// The address that its engine means by `port`.
+    pub fn source(&self, port: SourcePort) -> SocketAddr {
         let offset = if self.may_change_port { port.0 as u16 % PORTS } else { 0 };
         SocketAddr::new(self.address.ip(), self.address.port().wrapping_add(offset))
     }

@@ -3,10 +3,12 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use sheaf_lab::{Node, Signal, wait_until};
+use sheaf_lab::{Host, Node, Signal, local_address, wait_until};
 
 use crate::dns::{NameServer, UNSHARE};
-use crate::site::{Local, Plan, QUICK, Site, UDP, V4, assert_losses_counted, filter, require_site};
+use crate::site::{
+    Local, Plan, QUICK, Site, UDP, V4, assert_losses_counted, filter, require_site, udp_port,
+};
 use crate::stream::Shape;
 use crate::traffic::{expect, round_trip};
 
@@ -230,4 +232,26 @@ fn compression_under_loss_damages_nothing_and_loses_only_lost_frames() {
     assert_losses_counted(&site.pair.gateway, &stream);
     assert_eq!(site.pair.hub.metric("sheaf_messages_rejected_total"), 0.0);
     assert!(site.chain.uplink_bytes() < 50 * stream.sent() as u64, "nothing was compressed");
+}
+
+#[test]
+fn a_hub_warns_of_two_gateways_with_one_key_and_serves_the_first() {
+    let mut local = Local::build(QUICK);
+    let [first, second] = [(); 2].map(|()| local_address());
+    let port = udp_port(local.port, local.to);
+    local.pair.configure_gateway("", &format!("listen: '{first}'\nports: [{port}]\n{QUICK}"));
+    local.pair.start();
+    local.round_trip();
+
+    let mut twin = Node::new(&Host::local());
+    twin.keys = local.pair.gateway.keys.clone();
+    let original = std::mem::replace(&mut local.pair.gateway, twin);
+    local.pair.configure_gateway("keepalive: 1s", &format!("listen: '{second}'"));
+    local.pair.gateway.start();
+
+    let warning = format!("the one at {first} has the link, and the one at {second} is refused");
+    wait_until("the hub warns", || local.pair.hub.log().contains(&warning));
+    local.round_trip();
+    assert_eq!(original.metric("sheaf_handshakes_total"), 1.0);
+    assert_eq!(local.pair.gateway.metric("sheaf_peer_up"), 0.0);
 }

@@ -3,14 +3,14 @@ use std::time::Duration;
 use super::{GATEWAY, meaning, parse};
 use crate::aggregate::{Class, Match, Policy, Repair, Thresholds};
 use crate::config::{CaptureMode, Config, PortKind, parse_repair};
-use crate::engine::{Limits, Mtu};
+use crate::engine::{Limits, Mtu, Rate};
 use crate::packet::Protocol;
 
 #[test]
 fn each_key_reaches_its_setting() {
     let config = parse(GATEWAY).unwrap();
     let hub = &config.settings.peers[0];
-    assert_eq!((hub.mtu, hub.rate), (Mtu::Fixed(1500), crate::engine::Rate::Fixed(2_000_000)));
+    assert_eq!((hub.mtu, hub.rate), (Mtu::Fixed(1500), Rate::Fixed(2_000_000)));
     assert_eq!(hub.keepalive, Some(Duration::from_secs(25)));
     assert_eq!(hub.endpoints, ["[2001:db8::1]:7420".parse().unwrap()]);
     assert_eq!(config.endpoints[0][0].value.to_string(), "hub.example.net:7420");
@@ -131,4 +131,12 @@ fn repair_has_a_short_form_on_the_command_line() {
         assert_eq!(parse_repair(text).unwrap(), Repair { data: 10, parity: 2, max_wait: None });
     }
     assert!(parse_repair("10+0").is_err() && parse_repair("10").is_err());
+}
+
+#[test]
+fn the_rate_is_found_unless_it_is_given_or_off() {
+    let rates = ["", ", rate: auto", ", rate: off", ", rate: 'off'", ", rate: 64kbit"];
+    let rates = rates.map(|rate| parse(&format!("peers: [{{ $HUB{rate} }}]")).unwrap());
+    let expected = [Rate::Auto, Rate::Auto, Rate::Off, Rate::Off, Rate::Fixed(64_000)];
+    assert_eq!(rates.map(|config| config.settings.peers[0].rate), expected);
 }

@@ -1,7 +1,10 @@
 //! What a peer may send, and where replies go.
 
-use super::packets::{icmp_error, transparent, udp};
+use etherparse::PacketBuilder;
+
+use super::packets::{icmp_error, transparent, udp, udp_with};
 use super::*;
+use crate::packet::build::IpFields;
 
 fn to(destination: &str) -> FlowKey {
     FlowKey::udp(flow(GATEWAY, 1).src(), address(destination))
@@ -50,16 +53,67 @@ fn a_peer_cannot_send_from_outside_its_routes() {
     assert_eq!((net.got.len(), net.dropped(HUB, DropReason::BadSource)), (1, 1));
 }
 
+/// A SYN between the addresses and ports of `flow`.
+fn tcp(flow: FlowKey) -> Vec<u8> {
+    let (SocketAddr::V4(from), SocketAddr::V4(to)) = (flow.src(), flow.dst()) else { panic!() };
+    let builder = PacketBuilder::ipv4(from.ip().octets(), to.ip().octets(), 64);
+    let mut packet = Vec::new();
+    builder.tcp(from.port(), to.port(), 1, 1024).syn().write(&mut packet, &[]).unwrap();
+    packet
+}
+
+/// A device and a server that have talked over UDP and TCP. The node `opener` began.
+fn in_conversation(opener: usize) -> Net {
+    let mut net = Net::new(1, 1, |node, settings| {
+        transparent(node, settings);
+        settings.peers[0].allow = vec![Allow { net: "10.0.0.0/8".parse().unwrap(), ports: None }];
+    });
+    for from in [opener, 1 - opener] {
+        let flow = if from == GATEWAY { flow(1, 1) } else { flow(1, 1).reversed() };
+        net.packet(from, 1 - from, &udp(flow, b"hello"));
+        net.packet(from, 1 - from, &tcp(flow));
+        net.run(secs(1));
+    }
+    assert_eq!(net.got.len(), 4);
+    net.clear_logs();
+    net
+}
+
+/// How many of three packets from the device reach the server, each with other headers.
+fn reaching_the_server(net: &mut Net) -> usize {
+    let other_ttl = IpFields { ttl: 63, ..IpFields::with_dscp(0) };
+    let flow = flow(1, 1);
+    for packet in [udp(flow, b"again"), udp_with(flow, other_ttl, None, b"again"), tcp(flow)] {
+        net.packet(GATEWAY, HUB, &packet);
+    }
+    net.run(secs(1));
+    std::mem::take(&mut net.got).len()
+}
+
 #[test]
-fn withdrawing_allow_stops_a_flow_even_if_the_server_has_answered_it() {
-    let mut net = Net::new(1, 1, transparent);
-    net.packet(GATEWAY, HUB, &udp(flow(1, 1), b"question"));
-    net.run(secs(1));
-    net.packet(HUB, GATEWAY, &udp(flow(1, 1).reversed(), b"answer"));
+fn withdrawing_allow_ends_a_conversation_even_if_the_server_has_answered() {
+    let mut net = in_conversation(GATEWAY);
+    assert_eq!(reaching_the_server(&mut net), 3);
     net.reload(HUB, |settings| settings.peers[0].allow.clear());
-    net.packet(GATEWAY, HUB, &udp(flow(1, 1), b"again"));
+    assert_eq!(reaching_the_server(&mut net), 0);
+    net.restart(GATEWAY);
+    assert_eq!(reaching_the_server(&mut net), 0);
+
+    // Nor does it help that the server goes on answering.
+    net.packet(HUB, GATEWAY, &udp(flow(1, 1).reversed(), b"late answer"));
     net.run(secs(1));
-    assert_eq!((net.got.len(), net.dropped(HUB, DropReason::NotAllowed)), (2, 1));
+    net.clear_logs();
+    assert_eq!(reaching_the_server(&mut net), 0);
+    assert_eq!(net.dropped(HUB, DropReason::NotAllowed), 9);
+}
+
+#[test]
+fn a_conversation_that_the_server_opened_needs_no_allow_but_does_need_its_route() {
+    let mut net = in_conversation(HUB);
+    net.reload(HUB, |settings| settings.peers[0].allow.clear());
+    assert_eq!(reaching_the_server(&mut net), 3);
+    net.reload(HUB, |settings| settings.peers[0].routes = vec!["10.9.0.0/16".parse().unwrap()]);
+    assert_eq!(reaching_the_server(&mut net), 0);
 }
 
 #[test]

@@ -10,6 +10,9 @@ use super::*;
 const GATEWAYS: usize = 3;
 /// This gateway captures packets and is delivered transparently. The others carry datagrams.
 const CAPTURING: usize = 2;
+const LONGEST_LATENCY: Duration = secs(16);
+/// The longest pause between two handshakes, and a little more.
+const RECOVERY: Duration = secs(65);
 
 fn random_class(rng: &mut ChaCha8Rng, port: Option<u16>) -> Class {
     let (wait, size) = (ms(rng.random_range(1..200)), rng.random_range(100..1300));
@@ -51,6 +54,7 @@ fn randomise(rng: &mut ChaCha8Rng, settings: &mut Settings) {
         ports[rng.random_range(0..2)..].iter().map(|&p| random_class(rng, p)).collect();
     settings.limits.rekey_after = secs(rng.random_range(5..60));
     settings.offer_aes = rng.random();
+    settings.offer_extensions = rng.random_bool(0.8);
     for peer in &mut settings.peers {
         peer.rate =
             *[Rate::Auto, Rate::Auto, Rate::Off, Rate::Fixed(2_000_000)].choose(rng).unwrap();
@@ -70,8 +74,9 @@ fn send(net: &mut Net, gateway: usize, port: u16, size: usize, reply: bool) {
 
 fn fault(net: &mut Net) {
     let (gateway, node) = (net.rng.random_range(1..=GATEWAYS), net.rng.random_range(0..=GATEWAYS));
+    let port = net.source_port(gateway);
     let (rng, wire) = (&mut net.network.rng, &mut net.network.nodes[gateway].wire);
-    match rng.random_range(0..10) {
+    match rng.random_range(0..15) {
         0 => wire.loss = rng.random_range(0.0..0.4),
         1 => wire.jitter = ms(*[10, 100, 3000].choose(rng).unwrap()),
         2 => wire.duplication = rng.random_range(0.0..0.5),
@@ -85,6 +90,17 @@ fn fault(net: &mut Net) {
             randomise(rng, &mut settings);
             net.reload(node, |old| *old = settings);
         }
+        9 | 10 => {
+            let rate = *[1200, 20_000, 256_000, 10_000_000].choose(rng).unwrap();
+            let queue = rng.random_range(1500..50_000);
+            wire.bottleneck[rng.random_range(0..2)] = Some(Bottleneck { rate, queue });
+        }
+        11 => {
+            let mean_length = ms(rng.random_range(1..1000));
+            wire.bursts = Some(Bursts { mean_length, share: rng.random_range(0.0..0.4) });
+        }
+        12 => wire.swallowed_port = Some(port),
+        13 => wire.latency = *[ms(25), ms(300), secs(1), LONGEST_LATENCY].choose(rng).unwrap(),
         _ => {
             let pause = ms(rng.random_range(0..8000));
             net.run(pause);
@@ -103,6 +119,7 @@ fn simulate(seed: u64) {
         let mut settings = net.nodes[node].settings.clone();
         randomise(&mut net.rng, &mut settings);
         net.reload(node, |old| *old = settings);
+        net.nodes[node].may_change_port = node != HUB && net.rng.random();
     }
     for _ in 0..150 {
         if net.rng.random_bool(0.15) {
@@ -119,20 +136,21 @@ fn simulate(seed: u64) {
         net.check_books();
     }
 
-    // Once faults stop, a gateway's next packets bring its link back. From then on nothing is lost.
+    check_recovery(&mut net);
+}
+
+/// Once faults stop, every link comes back unaided, and from then on nothing is lost.
+fn check_recovery(net: &mut Net) {
     net.nodes.iter_mut().for_each(|node| node.wire = Wire::GOOD);
-    net.run(secs(4));
+    net.run(net.queues_empty_at().since(net.now) + LONGEST_LATENCY);
+    // A frame that met a restarted hub is lost, so it takes a second one to be sure of the link.
     for (round, reply) in [false, false, true, false, true].into_iter().enumerate() {
         net.clear_logs();
-        (1..=GATEWAYS).for_each(|gateway| send(&mut net, gateway, 1, 2000, reply));
-        net.run(secs(if round < 3 { 4 } else { 1 }));
+        (1..=GATEWAYS).for_each(|gateway| send(net, gateway, 1, 2000, reply));
+        net.run(if round < 3 { RECOVERY } else { secs(1) });
         let recovered = round < 3 || net.got.len() == GATEWAYS;
-        assert!(
-            recovered,
-            "round {round} gave {:?} after {}",
-            net.got.iter().map(|got| got.node).collect::<Vec<_>>(),
-            net.account()
-        );
+        let nodes: Vec<_> = net.got.iter().map(|got| got.node).collect();
+        assert!(recovered, "round {round} gave {nodes:?} after {}", net.account());
     }
     assert!(net.nodes.iter().all(|node| node.engine.queued() == 0));
 }

@@ -3,9 +3,14 @@
 mod admission;
 mod chaos;
 mod compression;
+mod duplicates;
+mod failback;
+mod handshakes;
 mod healing;
+mod keys;
 mod net;
 mod network;
+mod overload;
 mod packets;
 mod path_mtu;
 mod policies;
@@ -24,6 +29,7 @@ use net::*;
 use super::stats::{DropReason, Rejection};
 use super::*;
 use crate::aggregate::{Fill, Policy, Repair, Slot, Thresholds, Trigger};
+use crate::link::{Duplicate, SourcePort};
 use crate::packet::FlowKey;
 
 const fn ms(millis: u64) -> Duration {

@@ -140,6 +140,12 @@ impl Net {
         &mut self.nodes[GATEWAY].wire
     }
 
+    /// The port from which a node last sent, since the logs were cleared.
+    pub fn source_port(&self, node: usize) -> u16 {
+        let last = self.sent.iter().rfind(|sent| sent.from == node);
+        self.nodes[node].source(last.map_or(SourcePort::FIRST, |sent| sent.transmit.source)).port()
+    }
+
     pub fn reload(&mut self, node: usize, change: impl FnOnce(&mut Settings)) {
         let node = &mut self.network.nodes[node];
         change(&mut node.settings);

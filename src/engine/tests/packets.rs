@@ -10,7 +10,7 @@ pub fn transparent(_: usize, settings: &mut Settings) {
     settings.peers.iter_mut().for_each(|peer| peer.deliver = Deliver::Transparent);
 }
 
-fn udp_with(flow: FlowKey, fields: IpFields, sum: Option<[u8; 2]>, payload: &[u8]) -> Vec<u8> {
+pub fn udp_with(flow: FlowKey, fields: IpFields, sum: Option<[u8; 2]>, payload: &[u8]) -> Vec<u8> {
     let mut packet = Vec::new();
     build::udp(&mut packet, &flow, fields, sum, payload).unwrap();
     packet

@@ -66,3 +66,59 @@ fn one_data_frame_means_repetition_and_the_copies_are_not_delivered() {
     net.run(ms(20));
     assert!((sent - 30..sent).contains(&net.got.len()), "{}", net.got.len());
 }
+
+/// The packets of a class with one every 2 s that are lost, beside a class with 15 a second.
+fn lost_beside(busy: Class, is_hub_released: bool) -> usize {
+    let meters = repaired(10, 2, for_port(2, Policy::max_wait_of(secs(1))));
+    let mut net = Net::new(1, 1, |node, settings| {
+        settings.classes = vec![meters.clone(), busy.clone()];
+        settings.offer_extensions = !(node == HUB && is_hub_released);
+    });
+    net.wire().loss = 0.03;
+    for _ in 0..2000 {
+        net.send(2, 40);
+        net.stream(40, secs(1) / 15, secs(2));
+    }
+    net.run(secs(60));
+    2000 - net.got.iter().filter(|got| got.flow == Some(flow(GATEWAY, 2))).count()
+}
+
+#[test]
+fn a_busy_class_does_not_push_out_the_frames_that_a_slow_one_needs_for_repair() {
+    // Without repair, 60 would be lost.
+    for is_hub_released in [false, true] {
+        let lost = lost_beside(repaired(10, 2, mt(50)), is_hub_released);
+        assert!(lost <= 10, "{lost} lost, released hub: {is_hub_released}");
+    }
+}
+
+#[test]
+fn one_burst_of_loss_does_not_take_a_frame_and_all_its_parity() {
+    for start in (0..400).step_by(7) {
+        let repair = Some(Repair { data: 4, parity: 2, max_wait: Some(ms(400)) });
+        let mut net = Net::pair(Class { repair, ..with_policy(Policy::Bypass) });
+        for millisecond in 0..1000 {
+            if millisecond % 50 == 0 && millisecond < 400 {
+                net.send(1, 30);
+            }
+            net.wire().cut[0] = (start..start + 45).contains(&millisecond);
+            net.run(ms(1));
+        }
+        assert_eq!(net.got.len(), 8, "a burst from {start} ms");
+    }
+}
+
+#[test]
+fn a_busy_class_survives_bursts_longer_than_its_parity_count() {
+    let lost = |class| {
+        let mut net = Net::pair(class);
+        net.wire().bursts = Some(Bursts { mean_length: ms(2), share: 0.01 });
+        let sent = net.stream(30, ms(1), secs(100));
+        net.run(secs(2));
+        sent - net.got.len()
+    };
+    let plain = with_policy(Policy::Bypass);
+    let repair = Some(Repair { data: 10, parity: 2, max_wait: Some(ms(200)) });
+    let (bare, repaired) = (lost(plain.clone()), lost(Class { repair, ..plain }));
+    assert!(bare > 700 && repaired < bare / 5, "{repaired} against {bare}");
+}

@@ -6,6 +6,7 @@ use rand_chacha::ChaCha8Rng;
 use super::{Replay, Report};
 use crate::aggregate::{Class, Policy, Repair};
 use crate::config::parse_policy;
+use crate::engine::Rate;
 use crate::offline::{Carry, Setup};
 use crate::packet::build::{self, IpFields};
 use crate::packet::{FlowKey, Packet};
@@ -208,8 +209,7 @@ fn the_last_frame_waits_like_any_other() {
 
 #[test]
 fn a_slow_link_shows_in_the_delay_and_not_in_the_wait() {
-    let slow =
-        Setup { rate: crate::engine::Rate::Fixed(8000), ..with_policy("type: mt, max_wait: 10ms") };
+    let slow = Setup { rate: Rate::Fixed(8000), ..with_policy("type: mt, max_wait: 10ms") };
     let Report { wait, delay, uplink_bytes, .. } = replay_times(poisson(10_000.0, 2000), &slow);
     assert!(wait.max <= 0.01, "{wait:?}");
     assert!((delay.max - uplink_bytes as f64 / 1000.0).abs() < 2.0, "{delay:?} {uplink_bytes}");
@@ -220,7 +220,8 @@ fn the_run_ends_only_when_the_links_queue_is_empty() {
     let bottleneck = Some(Bottleneck { rate: 8000, queue: 1 << 20 });
     // A link with a keepalive is given no time for a last report.
     for keepalive in [None, Some(Duration::from_secs(25))] {
-        let slow = Setup { bottleneck, keepalive, ..with_policy("type: mt, max_wait: 10ms") };
+        let unpaced = Setup { rate: Rate::Off, ..with_policy("type: mt, max_wait: 10ms") };
+        let slow = Setup { bottleneck, keepalive, ..unpaced };
         let report = replay_times(poisson(10_000.0, 3000), &slow);
         let queue = report.bottleneck.unwrap();
         assert_eq!((report.delivered, queue.messages_dropped), (3000, 0));
