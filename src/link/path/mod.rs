@@ -260,7 +260,7 @@ impl PathState {
         if self.estimator.pacing_rate().is_some() {
             self.estimator.on_backlog_gone();
             if self.estimator.pacing_rate().is_none() {
-                self.pacer = Pacer::default();
+                self.pacer.stop_pacing_data();
             }
         }
     }

@@ -38,6 +38,11 @@ impl Pacer {
         self.control_free_at = now + 2 * rate.time_for(bytes);
     }
 
+    /// Frames are no longer paced, so the next need not wait for those before it.
+    pub fn stop_pacing_data(&mut self) {
+        self.free_at = Time::ZERO;
+    }
+
     /// Replaces the reckoning by a measurement: the bottleneck will be busy until `free_at`.
     pub fn correct(&mut self, free_at: Time, rate: BitRate) {
         let (sent_at, bytes) = self.last;
