@@ -13,7 +13,10 @@ use crate::wire::{Hello, Report, widen};
 
 /// The frames remembered while a report is expected, and while none is.
 const MOST_FRAMES: usize = 4096;
-const MOST_UNASKED_FRAMES: usize = 128;
+const MOST_UNASKED_FRAMES: usize = 96;
+/// Room for this many is taken at once when a link gets busy, so that it does not allocate later.
+const USUAL_FRAMES: usize = 128;
+const FEW_FRAMES: usize = 8;
 /// A definition past this many items goes unrecorded, and so is simply sent again.
 const MOST_ITEMS: usize = 4096;
 const MOST_ASKS: usize = 256;
@@ -140,6 +143,8 @@ impl SentFrames {
         let most = if self.asks.is_empty() { MOST_UNASKED_FRAMES } else { MOST_FRAMES };
         if self.frames.len() >= most {
             self.frames.pop_front();
+        } else if self.frames.len() == FEW_FRAMES {
+            self.frames.reserve_exact(USUAL_FRAMES - FEW_FRAMES);
         }
         self.frames.push_back(frame);
     }
