@@ -6,10 +6,11 @@ key_file: gateway.key
 peers:
   - name: hub
     public_key: HUB_PUBLIC_KEY
-    # Tried in order. Both hubs hold the same key.
+    # In order of preference. Both hubs hold the same key.
     endpoint: [hub1.example.net:7420, hub2.example.net:7420]
-    # A little under the modem's rate, so that packets queue here, where priorities apply.
-    rate: 240kbit
+    # Sheaf finds the link's rate by itself. State it, a little low, only if the carrier drops
+    # what exceeds the rate without queueing it.
+    # rate: 240kbit
 
 ports:
   - { type: udp, listen: "0.0.0.0:5683", to: "10.0.3.2:5683" }

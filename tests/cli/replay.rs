@@ -58,13 +58,15 @@ fn a_bottleneck_delays_and_drops_what_the_gateway_does_not_pace() {
     let shell = shell();
     let run = |options: &str| shell.run(&format!("replay in.pcap {options}"));
     let report = |options: &str| run(&format!("--json --bottleneck 16kbit {options}")).json();
-    let unpaced = report("--queue 2s");
+    let unpaced = report("--rate off --queue 2s");
     let figure = |path| unpaced.pointer(path).and_then(|it| it.as_f64()).expect(path);
     assert!(figure("/bottleneck/messages_dropped") > 50.0, "{unpaced}");
     assert_eq!(figure("/bottleneck/packets_in_dropped_frames"), figure("/missing"));
     assert_eq!(figure("/messages_lost"), 0.0);
     assert!((1.9..=2.0).contains(&figure("/bottleneck/delay/max")), "{unpaced}");
-    assert_eq!(unpaced, report("--queue 4kB"));
+    assert_eq!(unpaced, report("--rate off --queue 4kB"));
+    let found = report("--queue 2s");
+    assert!(found["missing"].as_f64().unwrap() < figure("/missing") * 0.7, "{found}");
     assert_eq!(report("--queue 64KiB")["delivered"], PACKETS);
     assert_eq!(report("--rate 15kbit")["delivered"], PACKETS);
 

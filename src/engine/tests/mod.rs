@@ -21,6 +21,7 @@ mod reload;
 mod repair;
 mod scheduling;
 mod strangers;
+mod tour;
 
 use std::time::Duration;
 
