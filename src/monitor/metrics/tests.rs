@@ -42,6 +42,8 @@ fn everything(name: &str, number: f64) -> Status {
         peers: vec![Peer {
             name,
             rate: Some(1),
+            estimated_rate: Some(1),
+            queue_delay: some,
             offered_rate: some,
             round_trip: some,
             handshake_age: some,
