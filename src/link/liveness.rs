@@ -17,6 +17,8 @@ const LONGEST_ASK_GAP: Duration = Duration::from_secs(600);
 /// Reports that leave closer together than this take over a quarter of the slowest link.
 const FREQUENT_REPORT_GAP: Duration = Duration::from_secs(2);
 const LEAST_PING_GAP: Duration = Duration::from_millis(250);
+/// While a backlog starts and no round trip has been measured, the first ping goes after this long.
+const FIRST_EARLY_PING: Duration = Duration::from_secs(2);
 /// A link is given up after this long, four timeouts and enough pings, whichever is last.
 const LEAST_SILENCE: Duration = Duration::from_secs(2);
 const PINGS: std::ops::RangeInclusive<f64> = 4.0..=24.0;
@@ -40,7 +42,14 @@ struct Silence {
     since: Time,
     /// How long the frame that asked may need to get through the bottleneck.
     transit: Duration,
+    /// Those sent since the report became overdue.
     pings: u32,
+}
+
+impl Silence {
+    fn overdue_at(&self, path: &PathState) -> Time {
+        self.since + self.transit + path.timeout()
+    }
 }
 
 pub struct Liveness {
@@ -134,7 +143,14 @@ impl Liveness {
     pub fn deadline(&self, path: &PathState, keepalive: Option<Duration>) -> Time {
         match self.silence {
             None => keepalive.map_or(Time::NEVER, |every| self.last_ask + every),
-            Some(Silence { since, transit, pings: 0 }) => since + transit + path.timeout(),
+            // A backlog that starts waits for this report, and its transit is only a cautious
+            // guess. So pings go out early, at doubling pauses, in case the report was lost.
+            Some(silence @ Silence { since, pings: 0, .. }) if path.is_starting() => {
+                let least = path.round_trip().map_or(FIRST_EARLY_PING, |_| path.timeout());
+                let pause = self.last_ask.since(since).max(least);
+                silence.overdue_at(path).min(self.last_ask + pause)
+            }
+            Some(silence @ Silence { pings: 0, .. }) => silence.overdue_at(path),
             Some(_) => {
                 self.last_ask + (path.timeout() / 2).max(LEAST_PING_GAP).max(path.least_ping_gap())
             }
@@ -147,6 +163,9 @@ impl Liveness {
         }
         let enough_pings = self.enough_pings();
         let Some(silence) = &mut self.silence else { return Verdict::Ping };
+        if silence.pings == 0 && now < silence.overdue_at(path) {
+            return Verdict::Ping;
+        }
         silence.pings += 1;
         let patience = LEAST_SILENCE.max(4 * (path.timeout() + silence.transit));
         match silence.pings > enough_pings && now >= silence.since + patience {

@@ -271,8 +271,8 @@ impl Link {
         info: FrameInfo,
         asks: bool,
     ) -> Option<Sealed> {
-        let (size, unasked) = (self.path.overhead() + info.len, self.liveness.unasked_bytes());
-        let estimate_asks = self.path.on_data_sent(now, info.ready, size, unasked);
+        let (frame, unasked) = (self.next_frame(now, info), self.liveness.unasked_bytes());
+        let estimate_asks = self.path.on_data_sent(&frame, info.ready, unasked);
         self.encrypt(now, buffer, info, asks || estimate_asks)
     }
 
@@ -287,6 +287,11 @@ impl Link {
         self.encrypt(now, buffer, FrameInfo { len, ..FrameInfo::default() }, asks)
     }
 
+    fn next_frame(&self, now: Time, info: FrameInfo) -> SentFrame {
+        let size = (self.path.overhead() + info.len) as u16;
+        SentFrame { sequence: self.next_sequence, sent_at: now, size, packets: info.packets }
+    }
+
     /// Numbers and encrypts any frame, and records it as sent.
     fn encrypt(
         &mut self,
@@ -295,7 +300,7 @@ impl Link {
         info: FrameInfo,
         asks: bool,
     ) -> Option<Sealed> {
-        let (dials, FrameInfo { packets, protected, .. }) = (self.dials(), info);
+        let (dials, protected, frame) = (self.dials(), info.protected, self.next_frame(now, info));
         let (path, session) = (self.path.address()?, self.sessions.current_mut()?);
         let (sequence, len) = (self.next_sequence, info.len + FRAME_OVERHEAD);
         let header =
@@ -305,8 +310,7 @@ impl Link {
         session.on_sealed(now, dials);
         self.next_sequence += 1;
 
-        let size = path.cost(len);
-        let frame = SentFrame { sequence, sent_at: now, size: size as u16, packets };
+        let size = usize::from(frame.size);
         self.sent.on_sent(frame);
         self.liveness.on_sent(now, size);
         self.path.on_frame_sealed(now, size);

@@ -23,6 +23,7 @@ const RESOLUTION: Duration = Duration::from_millis(2);
 #[derive(Clone, Copy, Debug)]
 pub struct DelaySample {
     /// Of the frame that asked.
+    pub sequence: u64,
     pub sent_at: Time,
     /// By how much its delay exceeded that of the base frame, and that frame's size.
     pub excess: Duration,
@@ -154,6 +155,7 @@ impl DelayEstimator {
 
         let own_time = delivered_rate.time_for(usize::from(frame.size).saturating_sub(base_size));
         DelaySample {
+            sequence: frame.sequence,
             sent_at: frame.sent_at,
             excess,
             base_size,

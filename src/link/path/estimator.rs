@@ -57,8 +57,9 @@ enum Phase {
 enum Probe {
     /// From this time on frames may run ahead of the pace. The one that uses up the lead asks.
     Allowed { from: Time },
-    /// The frames sent in this time were a probe, whose report has yet to come.
-    Sent { from: Time, until: Time },
+    /// The frames from this time up to the sequence number `last` were a probe, whose report has
+    /// yet to come.
+    Sent { from: Time, last: u64 },
 }
 
 /// What the last probe found.
@@ -96,6 +97,10 @@ impl RateEstimator {
         matches!(self.phase, Phase::Paced).then_some(self.rate)
     }
 
+    pub fn is_starting(&self) -> bool {
+        matches!(self.phase, Phase::Starting { .. })
+    }
+
     #[inline]
     pub fn pacing_rate(&self) -> Option<BitRate> {
         (!matches!(self.phase, Phase::Unpaced)).then(|| self.rate.times(PACING_GAIN))
@@ -131,7 +136,7 @@ impl RateEstimator {
 
     /// No frame is waiting for the pace.
     pub fn on_backlog_gone(&mut self) {
-        if matches!(self.phase, Phase::Starting { .. }) || self.headroom == Headroom::Plenty {
+        if self.is_starting() || self.headroom == Headroom::Plenty {
             *self = Self::new();
         }
     }
@@ -146,13 +151,13 @@ impl RateEstimator {
         }
     }
 
-    /// Ends a probe if a frame that leaves the pace at `free_at` has used up its lead. That frame
-    /// must then ask for a report.
-    pub fn ends_probe(&mut self, now: Time, free_at: Time, frame: usize) -> bool {
+    /// Ends a probe if frame `sequence`, which keeps the pacer busy until `free_at`, has used up its
+    /// lead. That frame must then ask for a report.
+    pub fn ends_probe(&mut self, now: Time, sequence: u64, free_at: Time, frame: usize) -> bool {
         let Probe::Allowed { from } = self.probe else { return false };
         let ends = now >= from && !self.detector.sees_queue() && free_at > now + self.lead(frame);
         if ends {
-            self.probe = Probe::Sent { from, until: now };
+            self.probe = Probe::Sent { from, last: sequence };
         }
         ends
     }
@@ -197,17 +202,17 @@ impl RateEstimator {
         frame: usize,
     ) -> Option<Duration> {
         let (Probe::Allowed { from } | Probe::Sent { from, .. }) = self.probe;
-        let until = if let Probe::Sent { until, .. } = self.probe { until } else { Time::NEVER };
+        let last = if let Probe::Sent { last, .. } = self.probe { last } else { u64::MAX };
         let signal = match self.phase {
             Phase::Unpaced => self.detector.while_unpaced(now, sample, frame),
-            _ if (from..=until).contains(&sample.sent_at) => {
+            _ if sample.sent_at >= from && sample.sequence <= last => {
                 self.detector.while_paced(now, sample, self.lead(frame), frame)
             }
             _ => self.detector.while_paced(now, sample, Duration::ZERO, frame),
         };
         match signal {
-            Signal::Clear | Signal::Suspect if sample.sent_at >= until => {
-                self.on_probe_reported(now, sample, sample.sent_at == until, round_trip, frame);
+            Signal::Clear | Signal::Suspect if sample.sequence >= last => {
+                self.on_probe_reported(now, sample, sample.sequence == last, round_trip, frame);
             }
             Signal::Clear | Signal::Suspect => {}
             Signal::Overuse(rate) => self.settle_at(now, rate, frame),
@@ -241,8 +246,8 @@ impl RateEstimator {
             _ => self.rate.times(GROWTH),
         };
         if shown < limit && is_exact && sample.excess >= LEAST_MEASURABLE {
-            let is_first = matches!(self.phase, Phase::Starting { .. });
-            return self.settle_at(now, if is_first { shown } else { shown.max(self.rate) }, frame);
+            let rate = if self.is_starting() { shown } else { shown.max(self.rate) };
+            return self.settle_at(now, rate, frame);
         }
         self.headroom = match shown {
             _ if shown >= self.rate.times(GROWTH) => Headroom::Plenty,

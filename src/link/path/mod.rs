@@ -18,7 +18,7 @@ use std::time::Duration;
 pub use bit_rate::BitRate;
 pub use mtu::{Mtu, Probe};
 
-use super::sent::{Feedback, SentFrames};
+use super::sent::{Feedback, SentFrame, SentFrames};
 use super::{Path, SourcePort};
 use crate::packet::udp_overhead;
 use crate::time::Time;
@@ -252,6 +252,11 @@ impl PathState {
         starts
     }
 
+    /// Whether a backlog is leaving at a rate that may be far too low, until reports raise it.
+    pub fn is_starting(&self) -> bool {
+        self.estimator.is_starting()
+    }
+
     pub fn on_packets_queued(&mut self, bytes: usize) {
         self.estimator.on_packets_queued(bytes);
     }
@@ -283,9 +288,10 @@ impl PathState {
         }
     }
 
-    /// Charges a frame of `size` bytes that could have left at `ready`, and says whether the
-    /// estimate needs a report on it. `unasked` bytes have been sent since the last that asked.
-    pub fn on_data_sent(&mut self, now: Time, ready: Time, size: usize, unasked: usize) -> bool {
+    /// Charges a frame that could have left at `ready`, and says whether the estimate needs a
+    /// report on it. `unasked` bytes have been sent since the last frame that asked.
+    pub fn on_data_sent(&mut self, sent: &SentFrame, ready: Time, unasked: usize) -> bool {
+        let (now, size) = (sent.sent_at, usize::from(sent.size));
         let Some(rate) = self.pacing_rate() else { return false };
         self.pacer.on_data(now, ready, size, rate);
         if self.setting != Rate::Auto {
@@ -293,7 +299,7 @@ impl PathState {
         }
         let (frame, round_trip) = (self.mtu.size(), self.least_round_trip());
         self.estimator.on_records_sent(size - self.overhead());
-        self.estimator.ends_probe(now, self.pacer.free_at(), frame)
+        self.estimator.ends_probe(now, sent.sequence, self.pacer.free_at(), frame)
             || self.estimator.wants_report(unasked + size, round_trip, frame)
     }
 

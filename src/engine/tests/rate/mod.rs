@@ -92,6 +92,33 @@ fn a_backlog_held_through_an_outage_arrives() {
     });
 }
 
+/// How much longer than the link needs a backlog of 20 s takes, from the first frame after a
+/// handshake that had to be repeated.
+fn time_lost_in_starting(link: Link, outage: Duration, loss: f64) -> Duration {
+    let mut bench = Bench::new(link, |_, settings| settings.classes[1].buffer = 16 << 20);
+    bench.net.rng = rand::SeedableRng::seed_from_u64(outage.as_secs());
+    bench.net.wire().cut = [true; 2];
+    bench.send_bulk(bench.bulk_packets_in(secs(20)));
+    bench.net.run(outage);
+    (bench.net.wire().cut, bench.net.wire().loss) = ([false; 2], loss);
+    bench.net.run(secs(600));
+    let times: Vec<_> = bench.net.frames().map(|sent| sent.at).collect();
+    times[times.len() - 1].since(times[0]).saturating_sub(secs(20))
+}
+
+#[test]
+fn a_backlog_reaches_the_links_rate_within_a_few_round_trips() {
+    for link in [Link::new(20_000, ms(600), secs(4)), Link::new(256_000, ms(600), secs(1))] {
+        for outage in (1..60).map(secs) {
+            let [clean, lossy] = [0.0, 0.15].map(|loss| time_lost_in_starting(link, outage, loss));
+            assert!(
+                clean < secs(4) && lossy < secs(15),
+                "{link:?}, {outage:?}: {clean:?}, {lossy:?}"
+            );
+        }
+    }
+}
+
 #[test]
 fn the_rate_follows_a_link_that_drops_to_a_quarter_and_comes_back() {
     table("quarter_and_back", "quarter: fill, estimate   back: fill, estimate", |link| {
