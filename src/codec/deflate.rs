@@ -33,6 +33,8 @@ pub struct Deflater {
     inflate: Option<Decompress>,
     dictionary: Vec<u8>,
     deflated: Vec<u8>,
+    /// A copy of records that travel uncompressed, as a sample.
+    stored: Vec<u8>,
 }
 
 impl Deflater {
@@ -150,9 +152,8 @@ impl Encoder for DeflateEncoder {
             self.failures += 1;
             self.skip = (1 << self.failures.saturating_sub(FREE_FAILURES).min(8)) - 1;
             // Small frames shrink only against a dictionary, so one has to start somewhere.
-            deflater.dictionary.clear();
-            deflater.dictionary.extend_from_slice(&room[..len]);
-            (frame.lag, frame.bytes) = (None, &deflater.dictionary);
+            room[..len].clone_into(&mut deflater.stored);
+            (frame.lag, frame.bytes) = (None, &deflater.stored);
             if !is_sample || frame.len() > room.len() {
                 return self.coded(len, None);
             }
@@ -201,14 +202,20 @@ pub struct DeflateDecoder {
     history: History,
     /// The part of the history that can have been written and is not yet overwritten.
     held: Range<u64>,
-    /// The sequence number and position of the newest frame, by which positions are widened.
-    newest: (u64, u64),
+    /// Those of the newest frame, by which positions are widened.
+    newest_sequence: u64,
+    newest_position: u64,
 }
 
 impl Default for DeflateDecoder {
     fn default() -> Self {
         // Starting far from zero leaves room for a frame older than the first one seen.
-        Self { history: History::default(), held: 0..0, newest: (0, 1 << 32) }
+        Self {
+            history: History::default(),
+            held: 0..0,
+            newest_sequence: 0,
+            newest_position: 1 << 32,
+        }
     }
 }
 
@@ -221,8 +228,8 @@ impl DeflateDecoder {
         frame: &Compressed,
         out: &mut [u8],
     ) -> Option<usize> {
-        let (low, (newest, reference)) = (u64::from(frame.position), self.newest);
-        let position = match sequence > newest {
+        let (low, reference) = (u64::from(frame.position), self.newest_position);
+        let position = match sequence > self.newest_sequence {
             true => reference + (low.wrapping_sub(reference) & Compressed::POSITION_MASK),
             false => reference - (reference.wrapping_sub(low) & Compressed::POSITION_MASK),
         };
@@ -241,7 +248,9 @@ impl DeflateDecoder {
                 deflater.inflate(frame.bytes, out)?
             }
         };
-        self.newest = self.newest.max((sequence, position));
+        if sequence > self.newest_sequence {
+            (self.newest_sequence, self.newest_position) = (sequence, position);
+        }
         if frame.is_sample {
             self.learn(position, sample(&out[..len]));
         }

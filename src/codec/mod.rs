@@ -6,11 +6,13 @@
 
 mod deflate;
 mod flows;
+mod incoming_flows;
 mod pieces;
 
 use std::ops::Range;
 
-pub use flows::{FlowId, FlowNumbers, IncomingFlows};
+pub use flows::{FlowId, FlowNumbers};
+pub use incoming_flows::IncomingFlows;
 pub use pieces::Pieces;
 
 use crate::link::{Fate, Item};
@@ -46,7 +48,7 @@ pub trait Encoder: Send {
     /// A report has given the fate of the sample at `place` in the channel's history.
     fn on_sample_settled(&mut self, _place: Range<u64>, _fate: Fate) {}
 
-    /// All that one report had to say has been said.
+    /// Called after the last event of a report.
     fn on_report_end(&mut self) {}
 
     /// The peer has forgotten the channel.

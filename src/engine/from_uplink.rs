@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 
 use super::peer::Traffic;
 use super::stats::Rejection;
-use super::{Delivery, Engine, Path, Transmit};
+use super::{Delivery, Engine, Limits, Path, Transmit};
 use crate::link::{Admission, Call, Refusal, Sealed, SourcePort};
 use crate::time::Time;
-use crate::wire::{Header, Index, Initiation, Message};
+use crate::wire::{Cookie, Header, Index, Initiation, Message, Response};
 
 /// Answers to strangers that may wait for `transmit`.
 const MOST_REPLIES: usize = 256;
@@ -61,11 +61,19 @@ impl Engine {
         mut deliver: impl FnMut(Delivery),
     ) {
         let cost = path.cost(message.len()) as u64;
+        let control = |at| (at, Traffic::Control);
         let taken = match Message::parse(message) {
             Some(Message::Frame(header)) => {
                 self.take_frame(now, path, header, message, &mut deliver)
             }
-            Some(other) => self.take_control(now, path, other).map(|at| (at, Traffic::Control)),
+            Some(Message::Initiation(initiation)) => {
+                self.take_initiation(now, path, &initiation).map(control)
+            }
+            Some(Message::Response(response)) => {
+                self.take_response(now, path, &response).map(control)
+            }
+            Some(Message::Cookie(cookie)) => self.take_cookie(path, &cookie).map(control),
+            Some(Message::Unknown(header)) => self.take_unknown(now, path, header).map(control),
             None => Err(Rejection::Malformed),
         };
         match taken {
@@ -118,46 +126,42 @@ impl Engine {
         }
     }
 
-    fn take_control(
+    fn take_response(
         &mut self,
         now: Time,
         path: Path,
-        message: Message,
+        response: &Response,
     ) -> Result<usize, Rejection> {
-        match message {
-            Message::Initiation(initiation) => self.answer(now, path, &initiation),
-            Message::Response(response) => {
-                let at = self.owner(response.index)?;
-                let (peer, shared) = (&mut self.peers[at], &mut self.shared);
-                if let Some(established) =
-                    peer.link.on_response(now, &mut shared.local, path.remote, &response)?
-                {
-                    peer.on_established(now, shared, established);
-                }
-                Ok(at)
-            }
-            Message::Cookie(cookie) => {
-                let at = self.owner(cookie.index)?;
-                self.peers[at].link.on_cookie(path.remote, &cookie)?;
-                Ok(at)
-            }
-            Message::Unknown(header) | Message::Frame(header) => {
-                let mut called = self.called.iter().copied();
-                let at =
-                    called.find(|&at| self.peers[at].link.on_unknown(now, path.remote, header));
-                at.ok_or(Rejection::UnknownSession)
-            }
+        let at = self.owner(response.index)?;
+        let (peer, shared) = (&mut self.peers[at], &mut self.shared);
+        if let Some(established) =
+            peer.link.on_response(now, &mut shared.local, path.remote, response)?
+        {
+            peer.on_established(now, shared, established);
         }
+        Ok(at)
     }
 
-    fn answer(
+    fn take_cookie(&mut self, path: Path, cookie: &Cookie) -> Result<usize, Rejection> {
+        let at = self.owner(cookie.index)?;
+        self.peers[at].link.on_cookie(path.remote, cookie)?;
+        Ok(at)
+    }
+
+    fn take_unknown(&mut self, now: Time, path: Path, header: Header) -> Result<usize, Rejection> {
+        let mut called = self.called.iter().copied();
+        let at = called.find(|&at| self.peers[at].link.on_unknown(now, path.remote, header));
+        at.ok_or(Rejection::UnknownSession)
+    }
+
+    fn take_initiation(
         &mut self,
         now: Time,
         path: Path,
         initiation: &Initiation,
     ) -> Result<usize, Rejection> {
-        let limits = (self.shared.limits.handshakes, self.shared.limits.handshakes_per_source);
-        match self.gate.admit(now, path.remote, initiation, limits) {
+        let Limits { handshakes, handshakes_per_source, .. } = self.shared.limits;
+        match self.gate.admit(now, path.remote, initiation, handshakes, handshakes_per_source) {
             Admission::Admitted => {}
             Admission::Forged => return Err(Rejection::Forged),
             Admission::Refused => return Err(Rejection::RateLimited),

@@ -1,4 +1,4 @@
-//! All that an engine keeps for one peer: a sender, a receiver, and the link between them and it.
+//! One peer's sender, receiver and link.
 
 use std::sync::Arc;
 
@@ -116,7 +116,7 @@ impl Peer {
             settings: &self.settings,
             stats: &self.stats,
             sent_flows: &mut self.sender.flows,
-            channels: self.link.dictionaries(),
+            channels: self.link.channels(),
             window: self.link.window(origin),
             deliver,
         };
@@ -125,7 +125,7 @@ impl Peer {
             self.receiver.receive(&mut context, origin, sequence, header.protected, plaintext)?;
         if origin == Origin::Peer {
             if header.asks {
-                self.link.on_asked(now, sequence);
+                self.link.queue_report(now, sequence);
             }
             if let Some(report) = contents.report {
                 self.sender.on_report(now, shared, &mut self.link, report);

@@ -22,7 +22,7 @@ pub const ANSWERED_WITHIN: Duration = Duration::from_secs(120);
 const OLD_PORT_EVERY: u32 = 3;
 
 /// One initiation, which is repeated byte for byte and always from one port.
-struct Call {
+struct SentInitiation {
     attempt: Attempt,
     source: SourcePort,
     begun: Time,
@@ -54,7 +54,7 @@ pub struct Dialer {
     /// The position of the endpoint to try next.
     turn: usize,
     /// The newest last.
-    calls: VecDeque<Call>,
+    calls: VecDeque<SentInitiation>,
     calls_begun: u32,
     /// A try earns at most one quick repeat with a cookie.
     may_repeat: bool,
@@ -104,7 +104,7 @@ impl Dialer {
         if self.calls.len() == MOST_CALLS {
             self.drop_calls(local, 1);
         }
-        self.calls.push_back(Call { attempt, source, begun: now, tries: 0 });
+        self.calls.push_back(SentInitiation { attempt, source, begun: now, tries: 0 });
         self.calls_begun += 1;
     }
 
@@ -177,7 +177,7 @@ impl Dialer {
         let endpoint = if self.position(from).is_some() { from } else { *last_tried? };
         let at = self.calls.iter().position(|call| call.attempt.hello.index == response.index)?;
         let keys = self.calls[at].attempt.finish(response)?;
-        let Call { source, begun, .. } = self.calls.remove(at)?;
+        let SentInitiation { source, begun, .. } = self.calls.remove(at)?;
         Some(Answered { keys, endpoint, source, elapsed: now.since(begun) })
     }
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use crate::time::Time;
 
-/// The bytes of traffic that pay for a try: sixty times an initiation, as for a report.
-const PRICE: usize = 12_000;
+/// The traffic between two tries, which is sixty times the size of an initiation.
+const BYTES_PER_TRY: usize = 12_000;
 /// The pause doubles with each try, and so also each time that the link returns and fails again.
 const PAUSES: RangeInclusive<Duration> = Duration::from_secs(15)..=Duration::from_secs(600);
 /// An endpoint that has worked for this long is no longer suspected of flapping.
@@ -18,13 +18,13 @@ pub struct Failback {
     /// When the link came to its endpoint, or last tried another.
     since: Time,
     pause: Duration,
-    unspent_bytes: usize,
+    bytes_sent: usize,
     tries: usize,
 }
 
 impl Failback {
     pub const NEW: Self =
-        Self { since: Time::ZERO, pause: *PAUSES.start(), unspent_bytes: 0, tries: 0 };
+        Self { since: Time::ZERO, pause: *PAUSES.start(), bytes_sent: 0, tries: 0 };
 
     pub fn on_endpoint_changed(&mut self, now: Time) {
         let was_stable = now >= self.since + STABLE_AFTER && self.tries == 0;
@@ -33,21 +33,25 @@ impl Failback {
     }
 
     pub fn on_sent(&mut self, bytes: usize) {
-        self.unspent_bytes += bytes;
+        self.bytes_sent += bytes;
     }
 
-    /// A handshake that is needed anyway, to renew keys, pays for a try.
-    pub fn is_due(&self, now: Time, is_renewing: bool) -> bool {
-        (is_renewing || self.unspent_bytes >= PRICE) && now >= self.since + self.pause
+    pub fn is_due(&self, now: Time) -> bool {
+        self.bytes_sent >= BYTES_PER_TRY && now >= self.since + self.pause
+    }
+
+    /// A handshake is needed anyway, to renew keys, so a try need not wait for traffic.
+    pub fn on_rekey_due(&mut self) {
+        self.bytes_sent = self.bytes_sent.max(BYTES_PER_TRY);
     }
 
     /// If a try is due from the endpoint at `position`, notes it and gives the position to try.
-    pub fn take_try(&mut self, now: Time, position: usize, is_renewing: bool) -> Option<usize> {
-        if position == 0 || !self.is_due(now, is_renewing) {
+    pub fn take_try(&mut self, now: Time, position: usize) -> Option<usize> {
+        if position == 0 || !self.is_due(now) {
             return None;
         }
         let (pause, tries) = ((2 * self.pause).min(*PAUSES.end()), self.tries);
-        *self = Self { since: now, pause, unspent_bytes: 0, tries: tries + 1 };
+        *self = Self { since: now, pause, bytes_sent: 0, tries: tries + 1 };
         Some(tries % position)
     }
 }

@@ -84,16 +84,16 @@ impl Liveness {
         self.unasked_bytes
     }
 
-    /// Whether enough was sent to pay for a report that costs `price` bytes. In a sudden burst
+    /// Whether enough was sent to justify a report of `report_size` bytes. In a sudden burst
     /// frames ask sooner, each time after twice as many bytes, so that a queue shows in time.
-    pub fn has_earned_report(&self, now: Time, price: usize) -> bool {
-        self.unasked_bytes >= BYTES_PER_REPORT_BYTE * price
+    pub fn is_ask_due_by_volume(&self, now: Time, report_size: usize) -> bool {
+        self.unasked_bytes >= BYTES_PER_REPORT_BYTE * report_size
             && (now >= self.last_ask + LEAST_ASK_GAP
                 || self.unasked_bytes >= 2 * self.last_asked_bytes)
     }
 
     /// Whether the next data frame should ask however little was sent.
-    pub fn is_ask_due(&self, now: Time, keepalive: Option<Duration>) -> bool {
+    pub fn is_ask_due_by_time(&self, now: Time, keepalive: Option<Duration>) -> bool {
         // Asking a little early spares the keepalive a frame of its own.
         let longest = keepalive.map_or(LONGEST_ASK_GAP, |every| LONGEST_ASK_GAP.min(every / 4 * 3));
         self.ask_next || now >= self.last_ask + longest
@@ -101,8 +101,8 @@ impl Liveness {
 
     /// Whether a frame that holds only a report should ask for one itself. Frequent reports can
     /// fill a slow link, and a node that sends nothing else has no other way to learn of that.
-    pub fn should_report_ask(&self, now: Time, price: usize) -> bool {
-        now < self.last_sent + FREQUENT_REPORT_GAP && self.has_earned_report(now, price)
+    pub fn should_report_ask(&self, now: Time, report_size: usize) -> bool {
+        now < self.last_sent + FREQUENT_REPORT_GAP && self.is_ask_due_by_volume(now, report_size)
     }
 
     pub fn on_sent(&mut self, now: Time, size: usize) {

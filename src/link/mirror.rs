@@ -1,7 +1,9 @@
 //! A link whose peer is its own reflection, so that a fuzzer can reach what lies behind the cipher
 //! without paying for a handshake on every run.
 
-use super::{Established, Link, Local, Path, Role, Session, Time};
+use std::time::Duration;
+
+use super::{Established, Exchange, Link, Local, Path, Role, Session, Time};
 use crate::link::session::{Cipher, Keys};
 use crate::wire::{Header, TAG_LEN};
 
@@ -11,7 +13,7 @@ impl Link {
         let (hello, cipher) = (self.hello(local), || Cipher::new(&[0; 32], true));
         let keys = Keys { seal: cipher(), open: cipher(), mine: hello, theirs: hello };
         let session = Session::new(Time::ZERO, local, keys, Role::Responder);
-        self.establish(Time::ZERO, local, session, path)
+        self.establish(Time::ZERO, local, session, path, Exchange::inexact(Duration::ZERO, 0))
     }
 
     /// An authentic frame for a mirrored link, `offset` frames after its first.

@@ -12,10 +12,12 @@
 //! | `dial`, `backoff`, `failback` | Where and when to call |
 //! | `takeover` | Whether a caller with a new epoch gets the link |
 //!
-//! This file has the link's states and what changes them, `send` its outgoing messages and
-//! timers, and `receive` what it does with each kind of message.
+//! This file has the link's states and what changes them. `timers` runs its timers, `control`
+//! makes its own messages, `seal` turns a plaintext into a frame, and `receive` has what it does
+//! with each kind of message.
 
 mod backoff;
+mod control;
 mod dial;
 mod failback;
 mod liveness;
@@ -23,10 +25,11 @@ mod liveness;
 mod mirror;
 mod path;
 mod receive;
-mod send;
+mod seal;
 mod sent;
 mod session;
 mod takeover;
+mod timers;
 mod window;
 
 use std::net::{IpAddr, SocketAddr};
@@ -36,7 +39,7 @@ use rand::RngExt;
 
 pub use path::{Mtu, Rate};
 pub use receive::{Opened, Origin, Refusal};
-pub use send::{FrameInfo, Sealed};
+pub use seal::{FrameInfo, Sealed};
 pub use sent::{Event, Fate, Item};
 pub use session::{
     Admission, BadKey, Call, Gate, LONGEST_LIFETIME, Local, Offer, PrivateKey, PublicKey,
@@ -50,10 +53,10 @@ use backoff::Backoff;
 use dial::Dialer;
 use failback::Failback;
 use liveness::Liveness;
-use path::PathState;
+use path::{Exchange, PathState};
 use sent::SentFrames;
 use session::{Role, Session, Sessions};
-use takeover::Takeover;
+use takeover::{FormerEpoch, Takeover};
 
 /// How long replies are still taken from a hub that this node has left for a preferred one.
 const FORMER_HUB_HEARD_FOR: Duration = Duration::from_secs(60);
@@ -116,6 +119,7 @@ struct Switch {
     session: Session,
     address: Path,
     source: SourcePort,
+    handshake: Exchange,
     /// The frame whose report ends the wait, and when it ends without one.
     last_ping: u64,
     deadline: Time,
@@ -162,7 +166,7 @@ pub struct Link {
     peer_epoch: u64,
     keepalive: Option<Duration>,
     /// The most compression channels ever offered. A reload cannot take an offer back.
-    dictionaries: u8,
+    channels: u8,
 
     sessions: Sessions,
     pub path: PathState,
@@ -198,7 +202,7 @@ impl Link {
             epoch: local.rng.random_range(1..=u64::MAX),
             peer_epoch: 0,
             keepalive: None,
-            dictionaries: 0,
+            channels: 0,
             sessions: Sessions::default(),
             path: PathState::new(),
             next_sequence,
@@ -251,7 +255,7 @@ impl Link {
     /// Something new wants a link that is down, so the pause before the next try is cut short.
     pub fn retry_soon(&mut self, now: Time) {
         if let State::Connecting { .. } = self.state {
-            self.backoff.retry_soon(now, self.path.safe_handshake_gap());
+            self.backoff.retry_soon(now, self.path.handshake_gap_at_least_rate());
         }
     }
 
@@ -302,8 +306,8 @@ impl Link {
         self.next_sequence
     }
 
-    pub fn dictionaries(&self) -> u8 {
-        self.dictionaries
+    pub fn channels(&self) -> u8 {
+        self.channels
     }
 
     pub fn has_former_hub(&self) -> bool {
@@ -312,7 +316,7 @@ impl Link {
 
     /// Two nodes that were found to use the peer's key since the last call.
     pub fn take_duplicate(&mut self) -> Option<Duplicate> {
-        self.takeover.news.take()
+        self.takeover.unreported.take()
     }
 
     /// This node's part in the handshake that made the session in use.
@@ -327,7 +331,7 @@ impl Link {
     fn hello(&mut self, local: &mut Local) -> Hello {
         let seconds = self.keepalive.map_or(0, |every| every.as_nanos().div_ceil(1_000_000_000));
         let offer = local.offer;
-        self.dictionaries = self.dictionaries.max(offer.dictionaries);
+        self.channels = self.channels.max(offer.dictionaries);
         Hello {
             index: local.claim(self.steering, self.owner),
             epoch: self.epoch,
@@ -349,37 +353,45 @@ impl Link {
         local: &mut Local,
         session: Session,
         address: Path,
+        handshake: Exchange,
     ) -> Established {
         let (mine, theirs) = (session.keys.mine, session.keys.theirs);
-        let old_epoch = std::mem::replace(&mut self.peer_epoch, theirs.epoch);
-        let mut peer = PeerChange::Same;
-        if theirs.epoch != old_epoch {
-            peer = PeerChange::Restarted;
-            (self.window, self.report) = (ReceiveWindow::after(&theirs), None);
-            self.path.forget_delays();
-            self.takeover.caller = None;
-            if let (Role::Responder, Some(other)) = (session.role, self.path.remote())
-                && self.takeover.is_return(old_epoch, theirs.epoch)
-            {
-                self.takeover.on_duplicate(now, Duplicate { connected: address.remote, other });
-            }
-            if self.takeover.suspects_duplicate(now) {
-                peer = PeerChange::Duplicate;
-            }
-        }
+        let peer = match theirs.epoch == self.peer_epoch {
+            true => PeerChange::Same,
+            false => self.begin_peer_epoch(now, &session, address.remote),
+        };
         let is_forgotten = peer != PeerChange::Same || theirs.peer_epoch != self.epoch;
         let forgotten = is_forgotten.then(|| self.sent.restart(&mine, self.next_sequence));
         if self.path.remote() != Some(address.remote) {
             self.failback.on_endpoint_changed(now);
         }
         self.sessions.establish(local, session);
-        self.path.move_to(address);
+        self.path.on_handshake(address, handshake);
         if is_forgotten {
             // No report will come for what was sent, so the link starts as if it had been down.
             self.go_down(local);
         }
         self.come_up(now, local);
         Established { peer, forgotten, theirs }
+    }
+
+    /// Forgets the peer's last epoch for that of `session`, and says what kind of change that is.
+    fn begin_peer_epoch(&mut self, now: Time, session: &Session, from: SocketAddr) -> PeerChange {
+        let theirs = &session.keys.theirs;
+        if let (Role::Responder, Some(other)) = (session.role, self.path.remote()) {
+            if self.takeover.is_former(theirs.epoch) {
+                self.takeover.on_duplicate(now, Duplicate { connected: from, other });
+            }
+            let next_sequence = self.window.next_sequence();
+            self.takeover.on_epoch_replaced(FormerEpoch { epoch: self.peer_epoch, next_sequence });
+        }
+        self.peer_epoch = theirs.epoch;
+        (self.window, self.report, self.takeover.held) = (ReceiveWindow::after(theirs), None, None);
+        self.path.forget_delays();
+        match self.takeover.suspects_duplicate(now) {
+            true => PeerChange::Duplicate,
+            false => PeerChange::Restarted,
+        }
     }
 
     /// Ends [`State::Switching`].
@@ -393,7 +405,8 @@ impl Link {
             Box::new(FormerHub { session, window, until })
         });
         self.path.source = switch.source;
-        let established = self.establish(now, local, switch.session, switch.address);
+        let established =
+            self.establish(now, local, switch.session, switch.address, switch.handshake);
         Some(Established { peer: PeerChange::PreferredHub, ..established })
     }
 
@@ -404,7 +417,7 @@ impl Link {
     }
 
     fn come_up(&mut self, now: Time, local: &mut Local) {
-        // An initiation that outlived this would show the peer a stale memory of it.
+        // Initiations that are still open carry an outdated `peer_epoch`.
         self.dialer.abandon(local);
         self.backoff.stop();
         self.last_heard = now;

@@ -5,8 +5,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::dial::Answered;
+use super::path::{Exchange, INITIATION_SIZE};
 use super::session::{Keys, Pending, Role, Session};
-use super::takeover::Caller;
+use super::takeover::HeldResponse;
 use super::{
     Call, Duplicate, Established, Event, Fate, Item, Link, Local, Path, ReceiveWindow, SourcePort,
     State, Switch,
@@ -59,7 +60,10 @@ impl Link {
         path: Path,
         call: Call,
     ) -> Result<Option<Vec<u8>>, Refusal> {
-        let held = self.takeover.caller.as_ref().map(|caller| caller.index);
+        if call.hello.epoch != self.peer_epoch && self.takeover.is_stale(&call.hello) {
+            return Err(Refusal::Replayed);
+        }
+        let held = self.takeover.held.as_ref().map(|held| held.index);
         if let Some(repeated) = self.sessions.pending().find(|pending| pending.mac == call.mac) {
             return Ok((Some(repeated.session.index()) != held).then(|| repeated.response.clone()));
         }
@@ -79,10 +83,10 @@ impl Link {
         if !is_takeover {
             return Ok(Some(response));
         }
-        let caller = match self.takeover.caller.take() {
+        let held = match self.takeover.held.take() {
             Some(earlier) => {
                 self.sessions.retain(local, |session| session.index() != earlier.index);
-                Caller { index: hello.index, path, ..earlier }
+                HeldResponse { index: hello.index, path, ..earlier }
             }
             None => {
                 self.must_ping = true;
@@ -90,10 +94,10 @@ impl Link {
                     true => Time::NEVER,
                     false => self.ping_answered_by(now),
                 };
-                Caller { index: hello.index, path, first_ping: self.next_sequence, admit_at }
+                HeldResponse { index: hello.index, path, first_ping: self.next_sequence, admit_at }
             }
         };
-        self.takeover.caller = Some(caller);
+        self.takeover.held = Some(held);
         Ok(None)
     }
 
@@ -119,12 +123,14 @@ impl Link {
             && keys.theirs.epoch != self.peer_epoch
             && self.path.remote() != Some(endpoint);
         let (session, address) = (Session::new(now, local, keys, Role::Caller), endpoint.into());
+        let handshake = Exchange::inexact(elapsed, INITIATION_SIZE);
         if is_other_hub {
             let (last_ping, deadline) = (self.next_sequence, self.ping_answered_by(now));
             self.state = State::Switching(Box::new(Switch {
                 session,
                 address,
                 source,
+                handshake,
                 last_ping,
                 deadline,
             }));
@@ -134,8 +140,7 @@ impl Link {
             return Ok(None);
         }
         self.path.source = source;
-        self.path.on_handshake(elapsed, false);
-        Ok(Some(self.establish(now, local, session, address)))
+        Ok(Some(self.establish(now, local, session, address, handshake)))
     }
 
     pub fn on_cookie(&mut self, from: SocketAddr, cookie: &Cookie) -> Result<(), Refusal> {
@@ -183,12 +188,16 @@ impl Link {
             return Ok(Opened { sequence, origin, established: None });
         }
         let role = session.role;
-        let established = self.sessions.take_pending(local, header.index).map(|session| {
+        let established = self.sessions.take_pending(local, header.index).map(|pending| {
+            let Pending { session, response, .. } = pending;
             // A node that only receives seldom asks, so it measures the round trip here.
-            let is_first_frame = sequence == session.keys.theirs.sequence;
-            self.path.on_handshake(now.since(session.created), is_first_frame);
+            let handshake = Exchange {
+                elapsed: now.since(session.created),
+                is_exact: sequence == session.keys.theirs.sequence,
+                size: path.cost(response.len()),
+            };
             self.path.source = SourcePort::FIRST;
-            self.establish(now, local, session, path)
+            self.establish(now, local, session, path, handshake)
         });
         if established.is_none() && !self.window.is_fresh(sequence) {
             return Err(Refusal::Replayed);
@@ -212,7 +221,7 @@ impl Link {
     }
 
     /// The peer's frame `sequence`, which has been accepted, asked for a report.
-    pub fn on_asked(&mut self, now: Time, sequence: u64) {
+    pub fn queue_report(&mut self, now: Time, sequence: u64) {
         let Some(Keys { mine, theirs, .. }) = self.sessions.current().map(|it| &it.keys) else {
             return;
         };
@@ -239,7 +248,7 @@ impl Link {
         let feedback = self.sent.on_report(self.next_sequence, report)?;
         let asked = feedback.ask.frame;
         if self.is_down() {
-            self.path.on_handshake(now.since(asked.sent_at), true);
+            self.path.on_exchange(Exchange::exact(now.since(asked.sent_at), asked.size.into()));
             self.come_up(now, local);
         } else {
             let sample = self.path.on_report(now, &feedback, &self.sent);
@@ -266,13 +275,14 @@ impl Link {
         Some(losses)
     }
 
-    /// The peer has answered frame `asked`, so it was alive when any caller before that called.
+    /// A report on a frame that was sent after the held response shows that the connected node is
+    /// alive, so the caller is refused.
     fn refuse_takeover(&mut self, now: Time, local: &mut Local, asked: u64) {
-        if let Some(caller) = self.takeover.caller.take_if(|caller| asked >= caller.first_ping)
+        if let Some(held) = self.takeover.held.take_if(|held| asked >= held.first_ping)
             && let Some(connected) = self.path.remote()
         {
-            self.sessions.retain(local, |session| session.index() != caller.index);
-            self.takeover.on_duplicate(now, Duplicate { connected, other: caller.path.remote });
+            self.sessions.retain(local, |session| session.index() != held.index);
+            self.takeover.on_duplicate(now, Duplicate { connected, other: held.path.remote });
         }
     }
 }

@@ -114,6 +114,9 @@ pub struct SentFrames {
     /// maximum is a loss.
     missing_packets: u32,
     missing_frames: u32,
+    /// Sent and not counted as lost. No report can claim more losses than these.
+    packets_not_lost: u32,
+    frames_not_lost: u32,
 }
 
 impl SentFrames {
@@ -140,6 +143,8 @@ impl SentFrames {
     pub fn on_sent(&mut self, frame: SentFrame) {
         self.total_packets = self.total_packets.wrapping_add(frame.packets.into());
         self.total_bytes += u64::from(frame.size);
+        self.packets_not_lost = self.packets_not_lost.saturating_add(frame.packets.into());
+        self.frames_not_lost = self.frames_not_lost.saturating_add(1);
         let most = if self.asks.is_empty() { MOST_UNASKED_FRAMES } else { MOST_FRAMES };
         if self.frames.len() >= most {
             self.frames.pop_front();
@@ -166,8 +171,11 @@ impl SentFrames {
         let at = self.asks.binary_search_by_key(&asked, |ask| ask.frame.sequence).ok()?;
         let ask = self.asks.drain(..=at).next_back()?;
         let missing_packets = ask.total_packets.wrapping_sub(report.packets);
-        let lost_packets = excess(missing_packets, self.missing_packets);
-        let lost_frames = excess(report.missing_frames, self.missing_frames);
+        let lost_packets = excess(missing_packets, self.missing_packets).min(self.packets_not_lost);
+        let lost_frames =
+            excess(report.missing_frames, self.missing_frames).min(self.frames_not_lost);
+        self.packets_not_lost -= lost_packets;
+        self.frames_not_lost -= lost_frames;
         self.missing_packets = self.missing_packets.wrapping_add(lost_packets);
         self.missing_frames = self.missing_frames.wrapping_add(lost_frames);
         self.settled_packets = ask.total_packets;

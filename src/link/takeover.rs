@@ -4,18 +4,20 @@
 //! the link is pinged. If it answers, the caller is a duplicate and is refused. Otherwise two
 //! gateways from one disk image would take the link from each other, replies included.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::Path;
 use crate::time::Time;
-use crate::wire::Index;
+use crate::wire::{Hello, Index};
 
 /// For this long after a duplicate was seen, a caller waits until the link is down, and not only
 /// for one ping, which a lossy link may drop.
 const SUSPECTED_FOR: Duration = Duration::from_secs(3600);
 /// For this long after a ping was answered, callers are refused without another.
 const PROVED_FOR: Duration = Duration::from_secs(5);
+const MOST_FORMER_EPOCHS: usize = 8;
 
 /// Two nodes that use one key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,8 +27,8 @@ pub struct Duplicate {
     pub other: SocketAddr,
 }
 
-/// A caller whose response is held back.
-pub struct Caller {
+/// The response to a caller with a new epoch, while the connected node is being pinged.
+pub struct HeldResponse {
     /// That of its pending session.
     pub index: Index,
     pub path: Path,
@@ -36,14 +38,21 @@ pub struct Caller {
     pub admit_at: Time,
 }
 
+/// An epoch of the peer that another has replaced.
+pub struct FormerEpoch {
+    pub epoch: u64,
+    /// One past its highest frame.
+    pub next_sequence: u64,
+}
+
 #[derive(Default)]
 pub struct Takeover {
-    pub caller: Option<Caller>,
-    /// The epoch that last lost the link.
-    displaced_epoch: Option<u64>,
+    pub held: Option<HeldResponse>,
+    /// The newest last.
+    former_epochs: VecDeque<FormerEpoch>,
     duplicate_seen: Option<Time>,
     /// For the engine to pass on.
-    pub news: Option<Duplicate>,
+    pub unreported: Option<Duplicate>,
 }
 
 impl Takeover {
@@ -56,12 +65,27 @@ impl Takeover {
     }
 
     pub fn on_duplicate(&mut self, now: Time, duplicate: Duplicate) {
-        (self.duplicate_seen, self.news) = (Some(now), Some(duplicate));
+        (self.duplicate_seen, self.unreported) = (Some(now), Some(duplicate));
     }
 
-    /// Notes that the link passes from one epoch to another. A node that restarts never returns
-    /// to an earlier epoch, so one that does is a duplicate, even though no ping reached it.
-    pub fn is_return(&mut self, old_epoch: u64, new_epoch: u64) -> bool {
-        self.displaced_epoch.replace(old_epoch) == Some(new_epoch)
+    pub fn on_epoch_replaced(&mut self, former: FormerEpoch) {
+        self.former_epochs.retain(|other| other.epoch != former.epoch);
+        if self.former_epochs.len() == MOST_FORMER_EPOCHS {
+            self.former_epochs.pop_front();
+        }
+        self.former_epochs.push_back(former);
+    }
+
+    /// A node that restarts never returns to a former epoch. So one that proves keys under such an
+    /// epoch is a duplicate, even though no ping reached it.
+    pub fn is_former(&self, epoch: u64) -> bool {
+        self.former_epochs.iter().any(|former| former.epoch == epoch)
+    }
+
+    /// Whether an initiation is older than the last frame of a former epoch. It is then a late
+    /// copy or a replay, and no sign of a second node.
+    pub fn is_stale(&self, hello: &Hello) -> bool {
+        let is_later = |former: &FormerEpoch| former.next_sequence > hello.sequence;
+        self.former_epochs.iter().any(|former| former.epoch == hello.epoch && is_later(former))
     }
 }

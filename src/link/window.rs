@@ -40,6 +40,11 @@ impl ReceiveWindow {
         self.in_window(sequence) && self.seen[Self::word(sequence)] >> (sequence % 64) & 1 != 0
     }
 
+    /// One past the highest frame accepted.
+    pub fn next_sequence(&self) -> u64 {
+        self.next
+    }
+
     pub fn is_newest(&self, sequence: u64) -> bool {
         sequence >= self.next
     }

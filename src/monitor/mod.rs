@@ -14,7 +14,7 @@
 //! let counters = tap.port("udp:0.0.0.0:5683");            // for each of its ports
 //! tokio::spawn(monitor.clone().serve(listener));          // not on a worker
 //!
-//! tap.nudge(engine.sample_backlog());                     // whenever the worker has transmitted
+//! tap.wake_monitor(engine.sample_backlog());              // whenever the worker has transmitted
 //! tap.publish(engine.stats());                            // after `Engine::reconfigure`
 //! monitor.reloaded(outcome);
 //! ```

@@ -34,7 +34,7 @@ impl Feed {
     /// Sets the alarm, hands over what is in the ring, and says whether there was anything.
     pub fn drain(&mut self, alarm: usize, take: impl FnMut(&[Sample])) -> bool {
         self.alarm.0.store(alarm, Ordering::Relaxed);
-        // With the fence in `nudge`: either the worker sees the alarm, or this sees the samples.
+        // With the fence in `wake_monitor`: either the worker sees the alarm, or this sees the samples.
         fence(Ordering::SeqCst);
         let count = self.ring.slots();
         if let Ok(chunk) = self.ring.read_chunk(count) {
@@ -96,7 +96,7 @@ impl Tap {
     /// Wakes the monitor thread if `backlog` samples are reason enough, which under load is a
     /// few times a second. Takes no lock and allocates nothing.
     #[inline]
-    pub fn nudge(&self, backlog: usize) {
+    pub fn wake_monitor(&self, backlog: usize) {
         fence(Ordering::SeqCst);
         if backlog >= self.alarm.0.load(Ordering::Relaxed) {
             self.alarm.0.store(Alarm::OFF, Ordering::Relaxed);

@@ -37,9 +37,12 @@ impl Group {
         self.members.len()
     }
 
-    /// The sequence number of the first member, and the protected frames sent before it.
-    pub fn first_member(&self) -> (u64, u64) {
-        (self.members[0], self.frames_before)
+    pub fn first_sequence(&self) -> u64 {
+        self.members[0]
+    }
+
+    pub fn frames_before(&self) -> u64 {
+        self.frames_before
     }
 
     pub fn add(&mut self, sequence: u64, frames_before: u64, plaintext: &[u8]) {

@@ -18,12 +18,12 @@ const LONGEST_GAP: Duration = Duration::from_millis(250);
 /// A rebuilt frame must still be within the peer's replay window.
 const OLDEST_MEMBER: u64 = WINDOW / 4 * 3;
 
-/// The room that the peer has for frames that wait for parity, and how things stand.
+/// The peer's capacity for frames that wait for parity, and this link's counters.
 #[derive(Clone, Copy)]
 pub struct PeerStore {
     /// The frames of it that one lane may use.
     pub share: usize,
-    /// If every protected frame pushes out the oldest, after this many a frame is gone.
+    /// For a peer that evicts its oldest frame first, the number of frames after which one is evicted.
     pub turnover: Option<usize>,
     /// The protected frames and parity that all lanes have sent.
     pub frames_sent: u64,
@@ -152,7 +152,7 @@ impl Protector {
     /// Whether the peer could lose the means to repair `oldest` if its parity waited longer.
     fn is_at_risk(&self, oldest: &Group, store: PeerStore) -> bool {
         let Some((repair, _)) = self.settings else { return false };
-        let (first_sequence, frames_before) = oldest.first_member();
+        let (first_sequence, frames_before) = (oldest.first_sequence(), oldest.frames_before());
         let last_chance = |turnover: usize| {
             (turnover / 8 * 7).saturating_sub(repair.parity.into()).max(repair.data.into()) as u64
         };

@@ -55,7 +55,7 @@ impl Wire {
 
 /// What becomes of a message. All of it is decided when the message is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Fate {
+pub struct Passage {
     /// The time in the queue, until its own last bit has left. `None` if it never entered.
     pub queued: Option<Duration>,
     /// When it reaches its destination address, whichever node has that address by then.
@@ -80,7 +80,7 @@ pub enum Loss {
     Random,
 }
 
-impl Fate {
+impl Passage {
     /// The fate of a message that is dropped before it enters the queue.
     pub(super) fn refused(loss: Loss) -> Self {
         Self { queued: None, arrival: Err(loss), duplicate: None }
@@ -89,12 +89,12 @@ impl Fate {
 
 /// The state of a link's two directions. It is apart from [`Wire`] so that it outlasts a change.
 #[derive(Default)]
-pub struct Link {
+pub struct LinkState {
     queues: [Queue; 2],
     bursts: [BurstState; 2],
 }
 
-impl Link {
+impl LinkState {
     /// Takes a message of `cost` IP bytes in the direction `way`. A fault that is switched off
     /// draws nothing from `rng`, so a new kind of fault leaves the results of a seed as they are.
     pub fn carry(
@@ -104,29 +104,29 @@ impl Link {
         now: Time,
         cost: usize,
         rng: &mut ChaCha8Rng,
-    ) -> Fate {
+    ) -> Passage {
         if wire.cut[way] {
-            return Fate::refused(Loss::Outage);
+            return Passage::refused(Loss::Outage);
         }
         if cost > wire.mtu {
-            return Fate::refused(Loss::TooLarge);
+            return Passage::refused(Loss::TooLarge);
         }
         let Some(departure) = self.queues[way].push(wire.bottleneck[way], now, cost) else {
-            return Fate::refused(Loss::QueueFull);
+            return Passage::refused(Loss::QueueFull);
         };
         let queued = Some(departure.since(now));
         if wire.bursts.is_some_and(|bursts| self.bursts[way].in_burst(bursts, departure, rng)) {
-            return Fate { queued, ..Fate::refused(Loss::Burst) };
+            return Passage { queued, ..Passage::refused(Loss::Burst) };
         }
         if happens(wire.loss, rng) {
-            return Fate { queued, ..Fate::refused(Loss::Random) };
+            return Passage { queued, ..Passage::refused(Loss::Random) };
         }
         let is_duplicated = happens(wire.duplication, rng);
         let mut arrival = || match wire.jitter {
             Duration::ZERO => departure + wire.latency,
             jitter => departure + wire.latency + jitter.mul_f64(rng.random()),
         };
-        Fate { queued, arrival: Ok(arrival()), duplicate: is_duplicated.then(arrival) }
+        Passage { queued, arrival: Ok(arrival()), duplicate: is_duplicated.then(arrival) }
     }
 
     pub fn queues_empty_at(&self) -> Time {

@@ -18,7 +18,7 @@ use std::time::Duration;
 use rand_chacha::ChaCha8Rng;
 
 pub use bursts::Bursts;
-pub use link::{Fate, Loss, Wire};
+pub use link::{Loss, Passage, Wire};
 pub use node::Node;
 pub use queue::Bottleneck;
 pub use tap::{Message, Tap};
@@ -112,16 +112,16 @@ impl Network {
                 (self.nodes[from].source(transmit.source), transmit.path.remote);
             let (bytes, cost) = (&self.buffer[..transmit.len], transmit.path.cost(transmit.len));
             let fate = match self.node_at(destination) {
-                None => Fate::refused(Loss::NoRoute),
+                None => Passage::refused(Loss::NoRoute),
                 Some(to) if self.filter.as_mut().is_some_and(|drops| drops(from, to, bytes)) => {
-                    Fate::refused(Loss::Filter)
+                    Passage::refused(Loss::Filter)
                 }
                 Some(to) => {
                     let (gateway, way) = if from < to { (to, FROM_HUB) } else { (from, TO_HUB) };
                     let Node { wire, link, .. } = &mut self.nodes[gateway];
                     let port = if way == TO_HUB { source.port() } else { destination.port() };
                     match wire.swallowed_port == Some(port) {
-                        true => Fate::refused(Loss::Outage),
+                        true => Passage::refused(Loss::Outage),
                         false => link.carry(wire, way, self.now, cost, &mut self.rng),
                     }
                 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
-use super::link::{Link, Wire};
+use super::link::{LinkState, Wire};
 use crate::engine::{Engine, Settings};
 use crate::link::SourcePort;
 
@@ -23,7 +23,7 @@ pub struct Node {
     pub may_change_port: bool,
     /// The link between this node and the hub. The hub's own is not used.
     pub wire: Wire,
-    pub(super) link: Link,
+    pub(super) link: LinkState,
 }
 
 impl Node {
@@ -36,7 +36,7 @@ impl Node {
             address,
             may_change_port: false,
             wire: Wire::GOOD,
-            link: Link::default(),
+            link: LinkState::default(),
         }
     }
 

@@ -1,6 +1,6 @@
 //! How a user of the network learns what happens on it.
 
-use super::{Fate, Node};
+use super::{Node, Passage};
 use crate::engine::{Delivery, Transmit};
 use crate::time::Time;
 
@@ -24,5 +24,5 @@ pub struct Message<'a> {
     /// The size with IP and UDP headers.
     pub cost: usize,
     pub transmit: Transmit,
-    pub fate: Fate,
+    pub fate: Passage,
 }

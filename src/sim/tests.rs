@@ -6,23 +6,23 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::in_flight::InFlight;
-use super::link::Link;
+use super::link::LinkState;
 use super::*;
 
 const INSTANT: Wire = Wire { latency: Duration::ZERO, ..Wire::GOOD };
 
 struct Rig {
     wire: Wire,
-    link: Link,
+    link: LinkState,
     rng: ChaCha8Rng,
 }
 
 impl Rig {
     fn new(wire: Wire) -> Self {
-        Self { wire, link: Link::default(), rng: ChaCha8Rng::seed_from_u64(1) }
+        Self { wire, link: LinkState::default(), rng: ChaCha8Rng::seed_from_u64(1) }
     }
 
-    fn carry(&mut self, way: usize, millis: u64, cost: usize) -> Fate {
+    fn carry(&mut self, way: usize, millis: u64, cost: usize) -> Passage {
         self.link.carry(&self.wire, way, at(millis), cost, &mut self.rng)
     }
 

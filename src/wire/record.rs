@@ -113,6 +113,9 @@ pub struct Piece<'a> {
 }
 
 impl<'a> Piece<'a> {
+    /// A frame ends one split record and starts another. Each piece may take a buffer of 64 KiB, so
+    /// a frame with more could keep the worker from its other peers.
+    pub const MOST_IN_FRAME: usize = 2;
     /// The record of the largest IPv6 packet.
     pub const MAX_TOTAL: usize = 65_535 + 40 + 2 * number::MAX_LEN;
     /// The most that a piece adds to its bytes.

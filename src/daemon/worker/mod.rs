@@ -111,7 +111,7 @@ impl Worker {
         let ordered = self.ready.sources().any(|source| source == Source::Orders);
         let flow = if ordered { self.obey()? } else { ControlFlow::Continue(()) };
         self.uplink.transmit(&mut self.engine);
-        self.tap.nudge(self.engine.sample_backlog());
+        self.tap.wake_monitor(self.engine.sample_backlog());
         self.link_log.check(self.woke);
         if let Some((peer, duplicate)) = self.engine.take_duplicate() {
             self.link_log.warn_of_duplicate(self.woke, peer, duplicate);

@@ -3,11 +3,11 @@
 //! | Stage | What it does | Where |
 //! |---|---|---|
 //! | open | Decrypts the frame, and refuses a replay | [`crate::link::Link::open`] |
-//! | repair | Keeps protected frames, and rebuilds lost ones from parity | [`Receiver::receive`] |
 //! | decode | Decompresses | [`Reader::read`] |
 //! | unpack | Reads the records, and joins pieces | [`Reader::unpack`] |
 //! | admit | Checks that the peer may send each packet | `admit.rs` |
 //! | restore | Rebuilds the datagram or packet, and delivers it | `restore.rs` |
+//! | repair | Keeps protected frames. Those that it rebuilds enter at *decode* | [`Reader::repair`] |
 
 mod admit;
 mod restore;
@@ -182,7 +182,7 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
     }
 
     fn unpack(&mut self, sequence: u64, records: &[u8]) -> Contents {
-        let (mut packets, mut report, mut has_parts) = (0, None, false);
+        let (mut packets, mut pieces, mut report, mut has_parity) = (0, 0, None, false);
         for record in Records(records) {
             match record {
                 Record::Flow { number, body } => {
@@ -193,22 +193,23 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
                     packets += 1;
                     self.restore_whole(packet);
                 }
-                Record::Piece(piece) => {
-                    has_parts = true;
+                Record::Piece(piece) if pieces < Piece::MOST_IN_FRAME => {
+                    pieces += 1;
                     packets += u32::from(self.join(sequence, &piece));
                 }
                 Record::Define(definition) => {
                     self.epoch.flows.define(definition, sequence, self.context.shared.limits.flows);
                 }
                 Record::Report(latest) => report = Some(latest),
-                Record::Parity(_) => has_parts = true,
+                Record::Parity(_) => has_parity = true,
                 Record::Unknown => {}
-                Record::Malformed => {
+                Record::Piece(_) | Record::Malformed => {
                     self.context.shared.node.rejected(Rejection::Undecodable).add(1)
                 }
             }
         }
-        let traffic = if packets > 0 || has_parts { Traffic::Data } else { Traffic::Control };
+        let is_data = packets > 0 || pieces > 0 || has_parity;
+        let traffic = if is_data { Traffic::Data } else { Traffic::Control };
         Contents { traffic, report, packets }
     }
 

@@ -62,7 +62,7 @@ impl Sender {
         message.into()
     }
 
-    /// Counts a frame and its packets, which no longer wait. A full frame takes `frame_time`.
+    /// Counts a frame and its packets. A full frame takes `frame_time`.
     pub(super) fn count_frame(
         &mut self,
         now: Time,
@@ -79,10 +79,9 @@ impl Sender {
         });
         let (mut native, mut late) = (0, 0);
         for entry in entries {
-            native += entry.body_len() + usize::from(self.flows.release(entry.flow).header_len);
+            native += entry.body_len() + usize::from(self.flows.get(entry.flow).header_len);
             late += u64::from(now.nanos_since(entry.arrival) > on_time);
         }
-        shared.queued -= count as u64;
         self.stats.packets_sent.add(count as u64);
         self.stats.native_bytes.add(native as u64);
 

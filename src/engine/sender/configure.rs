@@ -1,15 +1,11 @@
 //! Fitting a sender to the node's classes and to what the peer accepts.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use rand::RngExt;
-
-use super::{FlowTable, LaneState, Sender, account};
-use crate::aggregate::{Lane, Queue, Scheduler};
-use crate::codec::{Encoders, FlowNumbers};
+use super::{LaneState, Sender, account};
+use crate::aggregate::{Lane, Queue};
 use crate::engine::shared::Shared;
-use crate::engine::stats::{DropReason, LaneId, LaneStats, PeerStats};
+use crate::engine::stats::{DropReason, LaneId, LaneStats};
 use crate::link::{Established, PeerChange};
 use crate::repair::Protector;
 
@@ -25,24 +21,6 @@ pub struct Accepts {
 }
 
 impl Sender {
-    /// A sender without lanes, which [`Sender::configure`] gives it.
-    pub fn new(shared: &mut Shared, stats: Arc<PeerStats>) -> Self {
-        Self {
-            flows: FlowTable::new(shared.limits.flows, shared.local.rng.random()),
-            lanes: Vec::new(),
-            states: Vec::new(),
-            scheduler: Scheduler::default(),
-            numbers: FlowNumbers::new(shared.limits.flows),
-            encoders: Encoders::EMPTY,
-            accepts: Accepts::default(),
-            protected_frames: 0,
-            new_bytes: 0,
-            up_since: None,
-            last_transmission: Duration::ZERO,
-            stats,
-        }
-    }
-
     /// `kept` has the former position of each class, and `memory` is each lane's allowance.
     pub fn configure(&mut self, shared: &mut Shared, kept: &[Option<usize>], memory: usize) {
         self.flows.configure(&shared.classes);

@@ -1,14 +1,13 @@
 //! The sender's first two stages: finding a packet's flow and class, and putting it into a lane.
 
 use super::Sender;
-use super::account::show_queue;
 use super::flows::{Flow, Opener};
 use crate::aggregate::{Entry, Lane};
 use crate::codec::FlowId;
 use crate::engine::Inlet;
 use crate::engine::receiver::Conversations;
 use crate::engine::shared::Shared;
-use crate::engine::stats::{DropReason, Sample};
+use crate::engine::stats::DropReason;
 use crate::packet::FlowKey;
 use crate::time::Time;
 use crate::wire::{Form, Shape, number};
@@ -168,30 +167,6 @@ impl Sender {
         };
         self.drop_while(shared, class, DropReason::BufferFull, unless_room);
         true
-    }
-
-    /// Counts as dropped each packet that `take` takes from a lane, until it takes none.
-    pub(super) fn drop_while(
-        &mut self,
-        shared: &mut Shared,
-        class: usize,
-        reason: DropReason,
-        take: impl Fn(&mut Lane) -> Option<Entry>,
-    ) {
-        while let Some(entry) = take(&mut self.lanes[class]) {
-            self.flows.release(entry.flow);
-            shared.queued -= 1;
-            self.count_drop(shared, class, entry, reason);
-            show_queue(&self.states[class].stats, self.lanes[class].queue());
-        }
-    }
-
-    fn count_drop(&self, shared: &mut Shared, class: usize, entry: Entry, reason: DropReason) {
-        let stats = &self.states[class].stats;
-        stats.overflowed.add((reason == DropReason::BufferFull).into());
-        shared.drop_packets(reason, 1);
-        let (arrival, size) = (entry.arrival, entry.size() as u32);
-        shared.sample(1, [Sample::Dropped { lane: stats.id, arrival, size }]);
     }
 
     /// Moves the packets of a class that a reload removed into the classes that now match them.

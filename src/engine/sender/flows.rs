@@ -202,10 +202,9 @@ impl FlowTable {
 
     /// Notes that a packet of the flow has left its lane.
     #[inline]
-    pub fn release(&mut self, id: FlowId) -> &Flow {
+    pub fn release(&mut self, id: FlowId) {
         let flow = &mut self.flows[id.0 as usize];
         flow.waiting -= 1;
         self.shares[usize::from(flow.owner)].busy -= usize::from(flow.waiting == 0);
-        flow
     }
 }

@@ -14,12 +14,15 @@
 
 mod account;
 mod configure;
+mod drop;
 mod enqueue;
 mod flows;
 mod pack;
 
 use std::sync::Arc;
 use std::time::Duration;
+
+use rand::RngExt;
 
 pub use enqueue::{Outbound, TooManyShapes};
 pub use flows::{FlowTable, Opener};
@@ -34,10 +37,7 @@ use crate::repair::{PeerStore, Protector};
 use crate::time::Time;
 use crate::wire::{HEADER_LEN, Parity, Report};
 use configure::Accepts;
-use pack::Packer;
-
-/// Expired packets are dropped this late, so that each does not cost a wake-up.
-const EXPIRY_SLACK: Duration = Duration::from_millis(100);
+use pack::{Packed, Packer};
 
 /// What a sender has for its caller.
 pub enum Poll {
@@ -82,16 +82,22 @@ pub struct Sender {
 }
 
 impl Sender {
-    /// Drops the packets that have outlived `max_age`, and says when to look again.
-    pub fn drop_expired(&mut self, now: Time, shared: &mut Shared) -> Time {
-        let mut next = Time::NEVER;
-        for class in 0..self.lanes.len() {
-            if self.lanes[class].expiry() < now {
-                self.drop_while(shared, class, DropReason::Expired, |lane| lane.drop_expired(now));
-            }
-            next = next.min(self.lanes[class].expiry() + EXPIRY_SLACK);
+    /// A sender without lanes, which [`Sender::configure`] gives it.
+    pub fn new(shared: &mut Shared, stats: Arc<PeerStats>) -> Self {
+        Self {
+            flows: FlowTable::new(shared.limits.flows, shared.local.rng.random()),
+            lanes: Vec::new(),
+            states: Vec::new(),
+            scheduler: Scheduler::default(),
+            numbers: FlowNumbers::new(shared.limits.flows),
+            encoders: Encoders::EMPTY,
+            accepts: Accepts::default(),
+            protected_frames: 0,
+            new_bytes: 0,
+            up_since: None,
+            last_transmission: Duration::ZERO,
+            stats,
         }
-        next
     }
 
     pub fn needs_link(&self) -> bool {
@@ -204,6 +210,7 @@ impl Sender {
         let info = FrameInfo {
             len: coded.len,
             packets: packed.ended.count as u16,
+            record_bytes: packed.record_bytes,
             protected,
             filled: packed.filled
                 || close.trigger == Trigger::Size && lane.max_size() == room.len(),
@@ -217,11 +224,18 @@ impl Sender {
         let counted =
             account::Frame { class, close, free_at, packed: &packed, coded_len: coded.len };
         self.count_frame(now, shared, counted, frame_time);
-        let lane = &mut self.lanes[class];
-        lane.remove_sent(packed.ended, packed.split);
-        lane.departed(now, close, link.path.busy_until(now), frame_time);
-        account::show_queue(&self.states[class].stats, lane.queue());
+        self.remove_sent(shared, class, &packed);
+        self.lanes[class].departed(now, close, link.path.busy_until(now), frame_time);
         Some(self.on_sealed(shared, link, class, sealed, info.packets))
+    }
+
+    /// Takes the packets that ended in a frame out of their lane.
+    fn remove_sent(&mut self, shared: &mut Shared, class: usize, packed: &Packed) {
+        let (lane, count) = (&mut self.lanes[class], packed.ended.count);
+        lane.queue().entries()[..count].iter().for_each(|entry| self.flows.release(entry.flow));
+        lane.remove_sent(packed.ended, packed.split);
+        shared.queued -= count as u64;
+        account::show_queue(&self.states[class].stats, lane.queue());
     }
 
     fn send_parity(
@@ -287,14 +301,6 @@ impl Sender {
     pub fn flush(&mut self, now: Time) {
         self.lanes.iter_mut().for_each(|lane| lane.flush(now));
         self.states.iter_mut().for_each(|state| state.protector.flush(now));
-    }
-
-    /// Drops every packet that waits.
-    pub fn discard(&mut self, shared: &mut Shared, reason: DropReason) {
-        for class in 0..self.lanes.len() {
-            self.lanes[class].restart_split();
-            self.drop_while(shared, class, reason, Lane::drop_oldest);
-        }
     }
 
     fn next_close(

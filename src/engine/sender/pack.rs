@@ -58,7 +58,7 @@ impl Packer<'_> {
                 let definition =
                     reference.needs_definition.then(|| self.definition(entry)).flatten();
                 let may_split = at == 0 || cut.fill;
-                if !self.put_carefully(
+                if !self.put_defining_or_splitting(
                     &mut out,
                     &mut packed,
                     definition,
@@ -96,7 +96,7 @@ impl Packer<'_> {
     /// Writes as much of a record as fits `out` and the `allowed` record bytes, after any
     /// definition. Says whether that was the rest of it.
     #[inline(never)]
-    fn put_carefully(
+    fn put_defining_or_splitting(
         &mut self,
         out: &mut &mut [u8],
         packed: &mut Packed,

@@ -82,3 +82,19 @@ fn a_gateway_that_restarts_anywhere_is_no_duplicate_and_gets_what_waited() {
     assert_eq!(replies_to(&net, GATEWAY), 100);
     assert_eq!(net.nodes[HUB].engine.take_duplicate(), None);
 }
+
+#[test]
+fn a_late_copy_of_an_initiation_from_before_a_restart_is_no_duplicate() {
+    let mut net = Net::cold(&[mt(5)]);
+    for _ in 0..4 {
+        net.restart(GATEWAY);
+        converse(&mut net, &[GATEWAY], 20);
+    }
+    let from_gateway = std::mem::take(&mut net.sent).into_iter().filter(|it| it.from == GATEWAY);
+    for Sent { message, .. } in from_gateway {
+        net.inject(net.nodes[GATEWAY].address, hub_address(), message);
+        net.run(ms(100));
+    }
+    assert_eq!(net.nodes[HUB].engine.take_duplicate(), None);
+    assert_eq!(net.rejected(HUB, Rejection::DuplicateKey), 0);
+}

@@ -96,3 +96,16 @@ fn a_hub_that_keeps_failing_is_tried_ever_more_rarely() {
     }
     assert!((4..=22).contains(&moves(&net)), "{}", moves(&net));
 }
+
+#[test]
+fn a_distant_backup_is_not_judged_by_the_first_hubs_round_trip() {
+    let mut net = Net::cold(&[mt(5)]);
+    net.clone_node(HUB);
+    net.nodes[BACKUP].wire.latency = secs(3);
+    let endpoints = [HUB, BACKUP].map(|hub| net.nodes[hub].address).to_vec();
+    net.reload(GATEWAY, |settings| settings.peers[0].endpoints = endpoints);
+    net.stream(100, ms(10), secs(5));
+    net.wire().cut = [true; 2];
+    net.stream(100, ms(100), secs(120));
+    assert_eq!((net.got.last().unwrap().node, net.stats(GATEWAY).outages.get()), (BACKUP, 1));
+}

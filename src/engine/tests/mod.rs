@@ -8,6 +8,7 @@ mod failback;
 mod handshakes;
 mod healing;
 mod keys;
+mod lying_peer;
 mod net;
 mod network;
 mod overload;

@@ -12,7 +12,9 @@ fn every_step_of_the_tour_names_a_function_of_its_file() {
         let Some((file, function)) = quoted.next().zip(quoted.next()) else { continue };
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(file);
         let code = std::fs::read_to_string(path).unwrap_or_else(|error| panic!("{file}: {error}"));
-        let is_there = ["(", "<"].iter().any(|end| code.contains(&format!("fn {function}{end}")));
+        let (owner, name) = function.split_once("::").unwrap_or(("", function));
+        let is_there = code.lines().any(|line| line.starts_with("impl") && line.contains(owner))
+            && ["(", "<"].iter().any(|end| code.contains(&format!("fn {name}{end}")));
         assert!(is_there, "{file} has no function {function}");
         steps += 1;
     }

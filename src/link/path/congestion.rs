@@ -46,11 +46,11 @@ impl CongestionDetector {
         self.0.is_some()
     }
 
-    /// For a link that is not paced. `frame` is the size of a full frame.
-    pub fn while_unpaced(&mut self, now: Time, sample: &DelaySample, frame: usize) -> Signal {
+    /// For a link that is not paced.
+    pub fn while_unpaced(&mut self, now: Time, sample: &DelaySample, mtu: usize) -> Signal {
         let has_overflowed =
             sample.frames >= OVERFLOW_FRAMES && 3 * u64::from(sample.lost_frames) >= sample.frames;
-        if !shows_queue(sample, Duration::ZERO, frame) {
+        if !shows_queue(sample, Duration::ZERO, mtu) {
             return match self.0.take() {
                 Some(episode) if has_overflowed => {
                     Signal::Overuse(episode.last_rate.max(sample.delivered_rate))
@@ -77,9 +77,9 @@ impl CongestionDetector {
         now: Time,
         sample: &DelaySample,
         expected: Duration,
-        frame: usize,
+        mtu: usize,
     ) -> Signal {
-        if !shows_queue(sample, expected, frame / 2) {
+        if !shows_queue(sample, expected, mtu / 2) {
             self.0 = None;
             return Signal::Clear;
         }

@@ -15,7 +15,7 @@ use crate::link::sent::{Ask, Fate, Feedback, Outcome};
 use crate::time::Time;
 use crate::wire::Report;
 
-/// The base delay is the least of this period and the one before.
+/// The base delay is the least of this period and of the last one that had a report.
 const BASE_PERIOD: Duration = Duration::from_secs(300);
 /// The error of a delay, which is added to every time that a rate is worked out from.
 const RESOLUTION: Duration = Duration::from_millis(2);
@@ -74,18 +74,18 @@ pub struct DelayEstimator {
     round_trip: BaseDelay,
     /// The latest difference between the clocks, in milliseconds, by which the next is widened.
     offset: i64,
-    previous: Option<Answered>,
+    previous: Option<ReportedAsk>,
 }
 
 /// An ask that was answered, with its delays.
 #[derive(Clone, Copy)]
-struct Answered {
+struct ReportedAsk {
     ask: Ask,
     round_trip: Delay,
     one_way: Option<Delay>,
 }
 
-impl Answered {
+impl ReportedAsk {
     /// The time between the arrivals of an `earlier` ask and this one.
     fn arrival_gap(&self, earlier: &Self) -> Duration {
         let (new, old) =
@@ -141,9 +141,10 @@ impl DelayEstimator {
         }
 
         // Under a standing queue the best measure is the time between two arrivals.
-        let (answered, mut frames, mut lost_frames) = (Answered { ask, round_trip, one_way }, 0, 0);
-        if let Some(earlier) = self.previous.replace(answered) {
-            let (previous, arrival_gap) = (earlier.ask, answered.arrival_gap(&earlier));
+        let (reported, mut frames, mut lost_frames) =
+            (ReportedAsk { ask, round_trip, one_way }, 0, 0);
+        if let Some(earlier) = self.previous.replace(reported) {
+            let (previous, arrival_gap) = (earlier.ask, reported.arrival_gap(&earlier));
             let sent = (ask.total_bytes - previous.total_bytes) as usize;
             frames = frame.sequence - previous.frame.sequence;
             lost_frames = u64::from(feedback.lost_frames).min(frames - 1) as u32;

@@ -28,7 +28,7 @@ const LEAST_RATE: BitRate = BitRate::new(200);
 const PACING_GAIN: f64 = 0.98;
 /// A probe runs this far ahead of the pace, or by one full frame if that takes longer.
 const PROBE_LEAD: Duration = Duration::from_millis(80);
-/// A probe raises the rate by at most the first factor, or by the second if the last one did too.
+/// A probe raises the rate by at most `FIRST_GROWTH`, or by `GROWTH` if the one before raised it too.
 const FIRST_GROWTH: f64 = 1.25;
 const GROWTH: f64 = 2.0;
 /// The pause after a probe that found no more, in time and in full frames.
@@ -54,7 +54,7 @@ enum Phase {
 }
 
 #[derive(Clone, Copy)]
-enum Probe {
+enum RateProbe {
     /// From this time on frames may run ahead of the pace. The one that uses up the lead asks.
     Allowed { from: Time },
     /// The frames from this time up to the sequence number `last` were a probe, whose report has
@@ -65,9 +65,9 @@ enum Probe {
 /// What the last probe found.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Headroom {
-    None,
+    Exhausted,
     /// More than the rate could grow by at once.
-    Some,
+    Available,
     /// Twice the rate or more, so that the bottleneck may be gone.
     Plenty,
 }
@@ -76,7 +76,7 @@ pub struct RateEstimator {
     phase: Phase,
     /// Meaningless while unpaced.
     rate: BitRate,
-    probe: Probe,
+    probe: RateProbe,
     headroom: Headroom,
     detector: CongestionDetector,
 }
@@ -86,8 +86,8 @@ impl RateEstimator {
         Self {
             phase: Phase::Unpaced,
             rate: LEAST_RATE,
-            probe: Probe::Allowed { from: Time::ZERO },
-            headroom: Headroom::None,
+            probe: RateProbe::Allowed { from: Time::ZERO },
+            headroom: Headroom::Exhausted,
             detector: CongestionDetector::default(),
         }
     }
@@ -123,8 +123,8 @@ impl RateEstimator {
     }
 
     /// Whether a full frame of live traffic has arrived, which need not wait for a backlog's pace.
-    pub fn has_live_traffic(&self, frame: usize) -> bool {
-        matches!(self.phase, Phase::Starting { live_bytes, .. } if live_bytes >= frame)
+    pub fn has_live_traffic(&self, room: usize) -> bool {
+        matches!(self.phase, Phase::Starting { live_bytes, .. } if live_bytes >= room)
     }
 
     /// Notes a data frame that held `bytes` of records.
@@ -142,10 +142,10 @@ impl RateEstimator {
     }
 
     /// When a frame may leave, if by the pace alone that would be at `free_at`.
-    pub fn ready_at(&self, free_at: Time, frame: usize) -> Time {
+    pub fn ready_at(&self, free_at: Time, mtu: usize) -> Time {
         match self.probe {
-            Probe::Allowed { from } if !self.detector.sees_queue() => {
-                (free_at - self.lead(frame)).max(from).min(free_at)
+            RateProbe::Allowed { from } if !self.detector.sees_queue() => {
+                (free_at - self.lead(mtu)).max(from).min(free_at)
             }
             _ => free_at,
         }
@@ -153,42 +153,42 @@ impl RateEstimator {
 
     /// Ends a probe if frame `sequence`, which keeps the pacer busy until `free_at`, has used up its
     /// lead. That frame must then ask for a report.
-    pub fn ends_probe(&mut self, now: Time, sequence: u64, free_at: Time, frame: usize) -> bool {
-        let Probe::Allowed { from } = self.probe else { return false };
-        let ends = now >= from && !self.detector.sees_queue() && free_at > now + self.lead(frame);
+    pub fn ends_probe(&mut self, now: Time, sequence: u64, free_at: Time, mtu: usize) -> bool {
+        let RateProbe::Allowed { from } = self.probe else { return false };
+        let ends = now >= from && !self.detector.sees_queue() && free_at > now + self.lead(mtu);
         if ends {
-            self.probe = Probe::Sent { from, last: sequence };
+            self.probe = RateProbe::Sent { from, last: sequence };
         }
         ends
     }
 
     /// Half a frame is added so that one full frame fits, whatever small message came before it.
-    fn lead(&self, frame: usize) -> Duration {
-        PROBE_LEAD.max(self.rate.time_for(frame + frame / 2))
+    fn lead(&self, mtu: usize) -> Duration {
+        PROBE_LEAD.max(self.rate.time_for(mtu + mtu / 2))
     }
 
     /// The most bytes that may be sent and not yet reported on.
-    pub fn window(&self, round_trip: Duration, frame: usize) -> usize {
+    pub fn window(&self, round_trip: Duration, mtu: usize) -> usize {
         match self.phase {
             Phase::Unpaced => usize::MAX,
             Phase::Starting { .. } => {
-                self.rate.bytes_in(2 * round_trip + self.lead(frame)).saturating_add(frame)
+                self.rate.bytes_in(2 * round_trip + self.lead(mtu)).saturating_add(mtu)
             }
             // Reports come only every so long and every few frames, which adds to the round trip.
             Phase::Paced => {
-                self.rate.bytes_in(2 * (round_trip + LEAST_ASK_GAP)).saturating_add(8 * frame)
+                self.rate.bytes_in(2 * (round_trip + LEAST_ASK_GAP)).saturating_add(8 * mtu)
             }
         }
     }
 
     /// Whether a frame should ask, when `unasked` bytes have been sent since the last that did.
-    pub fn wants_report(&self, unasked: usize, round_trip: Duration, frame: usize) -> bool {
+    pub fn wants_report(&self, unasked: usize, round_trip: Duration, mtu: usize) -> bool {
         match self.phase {
             Phase::Unpaced => false,
-            Phase::Starting { .. } => unasked >= self.window(round_trip, frame) / 3,
+            Phase::Starting { .. } => unasked >= self.window(round_trip, mtu) / 3,
             Phase::Paced => {
                 self.detector.sees_queue()
-                    && unasked >= self.rate.bytes_in(QUEUE_ASK_GAP).max(frame / 2)
+                    && unasked >= self.rate.bytes_in(QUEUE_ASK_GAP).max(mtu / 2)
             }
         }
     }
@@ -199,25 +199,26 @@ impl RateEstimator {
         now: Time,
         sample: &DelaySample,
         round_trip: Duration,
-        frame: usize,
+        mtu: usize,
     ) -> Option<Duration> {
-        let (Probe::Allowed { from } | Probe::Sent { from, .. }) = self.probe;
-        let last = if let Probe::Sent { last, .. } = self.probe { last } else { u64::MAX };
+        let (RateProbe::Allowed { from } | RateProbe::Sent { from, .. }) = self.probe;
+        let last = if let RateProbe::Sent { last, .. } = self.probe { last } else { u64::MAX };
         let signal = match self.phase {
-            Phase::Unpaced => self.detector.while_unpaced(now, sample, frame),
+            Phase::Unpaced => self.detector.while_unpaced(now, sample, mtu),
             _ if sample.sent_at >= from && sample.sequence <= last => {
-                self.detector.while_paced(now, sample, self.lead(frame), frame)
+                self.detector.while_paced(now, sample, self.lead(mtu), mtu)
             }
-            _ => self.detector.while_paced(now, sample, Duration::ZERO, frame),
+            _ => self.detector.while_paced(now, sample, Duration::ZERO, mtu),
         };
         match signal {
             Signal::Clear | Signal::Suspect if sample.sequence >= last => {
-                self.on_probe_reported(now, sample, sample.sequence == last, round_trip, frame);
+                self.on_probe_reported(now, sample, sample.sequence == last, round_trip, mtu);
             }
             Signal::Clear | Signal::Suspect => {}
-            Signal::Overuse(rate) => self.settle_at(now, rate, frame),
+            Signal::Overuse(rate) => self.settle_at(now, rate, mtu),
             Signal::LongerPath(by) => {
-                (self.probe, self.headroom) = (Probe::Allowed { from: now }, Headroom::Some);
+                (self.probe, self.headroom) =
+                    (RateProbe::Allowed { from: now }, Headroom::Available);
                 return Some(by);
             }
         }
@@ -231,7 +232,7 @@ impl RateEstimator {
         sample: &DelaySample,
         is_exact: bool,
         round_trip: Duration,
-        frame: usize,
+        mtu: usize,
     ) {
         // A probe is too short to overflow a queue, so frames that it lost were lost at random.
         let shown =
@@ -239,28 +240,28 @@ impl RateEstimator {
         // A token bucket lets a burst pass at any speed, so no probe is believed without limit.
         let limit = match self.phase {
             Phase::Starting { former_rate, .. } => {
-                let tried = BitRate::of(2 * frame, round_trip.max(LEAST_ASK_GAP));
+                let tried = BitRate::of(2 * mtu, round_trip.max(LEAST_ASK_GAP));
                 self.rate.max(tried).times(GROWTH).max(former_rate.unwrap_or(LEAST_RATE))
             }
-            _ if self.headroom == Headroom::None => self.rate.times(FIRST_GROWTH),
+            _ if self.headroom == Headroom::Exhausted => self.rate.times(FIRST_GROWTH),
             _ => self.rate.times(GROWTH),
         };
         if shown < limit && is_exact && sample.excess >= LEAST_MEASURABLE {
             let rate = if self.is_starting() { shown } else { shown.max(self.rate) };
-            return self.settle_at(now, rate, frame);
+            return self.settle_at(now, rate, mtu);
         }
         self.headroom = match shown {
             _ if shown >= self.rate.times(GROWTH) => Headroom::Plenty,
-            _ if shown >= limit => Headroom::Some,
+            _ if shown >= limit => Headroom::Available,
             _ => self.headroom,
         };
-        (self.rate, self.probe) = (shown.clamp(self.rate, limit), Probe::Allowed { from: now });
+        (self.rate, self.probe) = (shown.clamp(self.rate, limit), RateProbe::Allowed { from: now });
     }
 
-    fn settle_at(&mut self, now: Time, rate: BitRate, frame: usize) {
+    fn settle_at(&mut self, now: Time, rate: BitRate, mtu: usize) {
         (self.phase, self.rate, self.headroom) =
-            (Phase::Paced, rate.max(LEAST_RATE), Headroom::None);
-        let pause = PROBE_PAUSE.max(self.rate.time_for(PROBE_PAUSE_FRAMES * frame));
-        self.probe = Probe::Allowed { from: now + pause };
+            (Phase::Paced, rate.max(LEAST_RATE), Headroom::Exhausted);
+        let pause = PROBE_PAUSE.max(self.rate.time_for(PROBE_PAUSE_FRAMES * mtu));
+        self.probe = RateProbe::Allowed { from: now + pause };
     }
 }

@@ -16,10 +16,10 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 pub use bit_rate::BitRate;
-pub use mtu::{Mtu, Probe};
+pub use mtu::{Mtu, MtuProbe};
 
 use super::sent::{Feedback, SentFrame, SentFrames};
-use super::{Path, SourcePort};
+use super::{FrameInfo, Path, SourcePort};
 use crate::packet::udp_overhead;
 use crate::time::Time;
 use crate::wire::{FRAME_OVERHEAD, Report};
@@ -30,7 +30,7 @@ use pacer::Pacer;
 use round_trip::RoundTrip;
 
 /// An initiation over IPv4, with its IP and UDP headers.
-const INITIATION_SIZE: usize = 201;
+pub const INITIATION_SIZE: usize = 201;
 /// What is assumed of a path about which nothing is known.
 const SLOWEST_RATE: BitRate = BitRate::new(1200);
 /// Handshakes and pings take at most this fraction of the least rate that the path may have.
@@ -54,6 +54,26 @@ pub enum Rate {
 impl Rate {
     pub fn fixed(self) -> Option<u64> {
         if let Self::Fixed(bits) = self { Some(bits) } else { None }
+    }
+}
+
+/// A message and its answer, timed while the link was coming up.
+#[derive(Clone, Copy)]
+pub struct Exchange {
+    pub elapsed: Duration,
+    /// Otherwise `elapsed` may include repeats, and the round trip is at most that.
+    pub is_exact: bool,
+    /// That of this node's message, with the IP headers.
+    pub size: usize,
+}
+
+impl Exchange {
+    pub fn exact(elapsed: Duration, size: usize) -> Self {
+        Self { elapsed, is_exact: true, size }
+    }
+
+    pub fn inexact(elapsed: Duration, size: usize) -> Self {
+        Self { elapsed, is_exact: false, size }
     }
 }
 
@@ -118,9 +138,14 @@ impl PathState {
         self.remote().is_some_and(|remote| remote.is_ipv6())
     }
 
-    /// Another IP address means another path, of which only the rate is assumed to be the same.
+    fn is_other_path(&self, address: Path) -> bool {
+        self.remote().is_none_or(|old| old.ip() != address.remote.ip())
+    }
+
+    /// Another IP address means another path. Its rate and round trip are assumed to be the same
+    /// until they are measured.
     pub fn move_to(&mut self, address: Path) {
-        if self.remote().is_none_or(|old| old.ip() != address.remote.ip()) {
+        if self.is_other_path(address) {
             self.mtu = PathMtu::new(self.mtu.setting, address.remote.is_ipv6());
             self.forget_delays();
         }
@@ -189,12 +214,12 @@ impl PathState {
     }
 
     /// The pause between initiations that leaves most of the link free, however slow it may be.
-    pub fn safe_handshake_gap(&self) -> Duration {
+    pub fn handshake_gap_at_least_rate(&self) -> Duration {
         CONTROL_FRACTION * self.least_rate().time_for(INITIATION_SIZE)
     }
 
-    /// The same by what is known of the link, and so zero for a link that is not known to be slow.
-    pub fn least_handshake_gap(&self) -> Duration {
+    /// The pause between initiations at the known rate, or zero if no rate is known.
+    pub fn handshake_gap_at_known_rate(&self) -> Duration {
         CONTROL_FRACTION * self.time_for(INITIATION_SIZE)
     }
 
@@ -207,19 +232,19 @@ impl PathState {
         self.delay.least_round_trip().or(self.round_trip()).unwrap_or(self.timeout())
     }
 
-    /// When the next data frame may leave. [`Time::NEVER`] is when a report has come.
+    /// When the next data frame may leave. It is [`Time::NEVER`] while that needs a report first.
     #[inline]
     pub fn ready_at(&self) -> Time {
         if self.estimator.pacing_rate().is_none() {
             return self.pacer.free_at();
         }
-        let frame = self.mtu.size();
+        let mtu = self.mtu.size();
         if self.estimator.has_live_traffic(self.room()) {
             self.released_at
-        } else if self.in_flight >= self.estimator.window(self.least_round_trip(), frame) {
+        } else if self.in_flight >= self.estimator.window(self.least_round_trip(), mtu) {
             Time::NEVER
         } else {
-            self.estimator.ready_at(self.pacer.free_at(), frame).max(self.released_at)
+            self.estimator.ready_at(self.pacer.free_at(), mtu).max(self.released_at)
         }
     }
 
@@ -270,13 +295,21 @@ impl PathState {
         }
     }
 
-    /// Learns from a handshake that took `elapsed`, which is exactly a round trip if `is_exact`.
-    pub fn on_handshake(&mut self, elapsed: Duration, is_exact: bool) {
+    /// A handshake has ended at `address`.
+    pub fn on_handshake(&mut self, address: Path, handshake: Exchange) {
+        if self.is_other_path(address) {
+            (self.round_trip, self.queue_delay) = (RoundTrip::UNMEASURED, None);
+        }
+        self.move_to(address);
+        self.on_exchange(handshake);
+    }
+
+    pub fn on_exchange(&mut self, Exchange { elapsed, is_exact, size }: Exchange) {
         match is_exact {
             true => self.round_trip.on_sample(elapsed),
             false => self.round_trip.on_upper_bound(elapsed),
         }
-        self.proved_rate = self.proved_rate.max(Some(BitRate::of(INITIATION_SIZE, elapsed)));
+        self.proved_rate = self.proved_rate.max(Some(BitRate::of(size, elapsed)));
     }
 
     /// Charges a control message.
@@ -288,19 +321,19 @@ impl PathState {
         }
     }
 
-    /// Charges a frame that could have left at `ready`, and says whether the estimate needs a
-    /// report on it. `unasked` bytes have been sent since the last frame that asked.
-    pub fn on_data_sent(&mut self, sent: &SentFrame, ready: Time, unasked: usize) -> bool {
+    /// Charges a frame, and says whether the estimate needs a report on it. `unasked` bytes have
+    /// been sent since the last frame that asked.
+    pub fn on_data_sent(&mut self, sent: &SentFrame, info: FrameInfo, unasked: usize) -> bool {
         let (now, size) = (sent.sent_at, usize::from(sent.size));
         let Some(rate) = self.pacing_rate() else { return false };
-        self.pacer.on_data(now, ready, size, rate);
+        self.pacer.on_data(now, info.ready, size, rate);
         if self.setting != Rate::Auto {
             return false;
         }
-        let (frame, round_trip) = (self.mtu.size(), self.least_round_trip());
-        self.estimator.on_records_sent(size - self.overhead());
-        self.estimator.ends_probe(now, sent.sequence, self.pacer.free_at(), frame)
-            || self.estimator.wants_report(unasked + size, round_trip, frame)
+        let (mtu, round_trip) = (self.mtu.size(), self.least_round_trip());
+        self.estimator.on_records_sent(info.len.max(info.record_bytes));
+        self.estimator.ends_probe(now, sent.sequence, self.pacer.free_at(), mtu)
+            || self.estimator.wants_report(unasked + size, round_trip, mtu)
     }
 
     /// Notes any frame, once it is sealed.
@@ -336,8 +369,8 @@ impl PathState {
     }
 
     fn update_estimate(&mut self, now: Time, mut sample: DelaySample) {
-        let (frame, round_trip) = (self.mtu.size(), self.least_round_trip());
-        if let Some(longer) = self.estimator.on_sample(now, &sample, round_trip, frame) {
+        let (mtu, round_trip) = (self.mtu.size(), self.least_round_trip());
+        if let Some(longer) = self.estimator.on_sample(now, &sample, round_trip, mtu) {
             self.delay.raise_base(longer);
             sample.excess = sample.excess.saturating_sub(longer);
         }
@@ -346,7 +379,7 @@ impl PathState {
         // for that drains the queue. Some of it may have been dropped, so the wait has a limit.
         let departure = sample.sent_at + sample.excess + rate.time_for(sample.base_size);
         let empty_at = departure + rate.time_for(self.in_flight) - TOLERATED_QUEUE;
-        let latest = now + 2 * (sample.excess + rate.time_for(2 * frame));
+        let latest = now + 2 * (sample.excess + rate.time_for(2 * mtu));
         self.pacer.correct(empty_at.min(latest), rate);
     }
 }

@@ -30,18 +30,18 @@ const IPV4_FLOOR: u16 = 576;
 const PRECISION: u16 = 16;
 const TRIES_A_SIZE: u8 = 3;
 /// Full frames before the first probe, and between later ones.
-const FIRST_PRICE: u32 = 16;
-const PRICE: u32 = 128;
+const FRAMES_BEFORE_FIRST_PROBE: u32 = 16;
+const FRAMES_PER_PROBE: u32 = 128;
 const PAUSES: RangeInclusive<Duration> = Duration::from_secs(30)..=Duration::from_secs(600);
-/// Lost frames, each larger than any that arrived since the first, that start a check.
-const STRIKES: u32 = 3;
+/// This many [`LargeLosses`] start a check for a black hole.
+const LOSSES_BEFORE_CHECK: u32 = 3;
 const LAST_ROUND: u8 = 4;
 
 /// A padded frame to send.
 #[derive(Clone, Copy)]
-pub struct Probe {
+pub struct MtuProbe {
     pub size: u16,
-    /// It checks for a black hole, so data is being lost or sent in small frames for want of it.
+    /// It checks for a black hole. Frames stay small until it is answered, so it goes ahead of data.
     pub is_urgent: bool,
 }
 
@@ -54,6 +54,13 @@ struct Round {
     lost: u8,
     /// For a check, the size to use meanwhile and if it fails. A search has none.
     fallback: Option<u16>,
+}
+
+/// Lost frames, each larger than any that has arrived since the first of them.
+#[derive(Clone, Copy)]
+struct LargeLosses {
+    least_size: u16,
+    count: u32,
 }
 
 pub struct PathMtu {
@@ -69,12 +76,11 @@ pub struct PathMtu {
     frames_to_probe: u32,
     next_search: Time,
     pause: Duration,
-    /// The least size among the suspicious losses, and their number.
-    strikes: Option<(u16, u32)>,
+    large_losses: Option<LargeLosses>,
     /// Earlier frames met another path or an outage, so they say nothing about the MTU.
     first_valid: u64,
     /// Something was lost, so the next large frame should request a report.
-    is_watchful: bool,
+    suspects_black_hole: bool,
 }
 
 impl PathMtu {
@@ -86,12 +92,12 @@ impl PathMtu {
             round: None,
             too_large: None,
             failures: 0,
-            frames_to_probe: FIRST_PRICE,
+            frames_to_probe: FRAMES_BEFORE_FIRST_PROBE,
             next_search: Time::ZERO,
             pause: *PAUSES.start(),
-            strikes: None,
+            large_losses: None,
             first_valid: 0,
-            is_watchful: false,
+            suspects_black_hole: false,
         }
     }
 
@@ -102,16 +108,16 @@ impl PathMtu {
 
     /// Whether a report on a frame of this size could show a black hole that is suspected.
     pub fn wants_report(&self, size: usize) -> bool {
-        self.is_watchful && size > self.floor.into()
+        self.suspects_black_hole && size > self.floor.into()
     }
 
     pub fn on_asked(&mut self, size: usize) {
-        self.is_watchful &= !self.wants_report(size);
+        self.suspects_black_hole &= !self.wants_report(size);
     }
 
     /// Disregards the frames before `next_sequence`.
     pub fn restart(&mut self, next_sequence: u64) {
-        (self.round, self.strikes, self.first_valid) = (None, None, next_sequence);
+        (self.round, self.large_losses, self.first_valid) = (None, None, next_sequence);
     }
 
     /// Notes a data frame. Only traffic that fills frames has anything to gain from a search.
@@ -124,7 +130,7 @@ impl PathMtu {
         if self.frames_to_probe == 0 {
             let size = self.too_large.map_or(CEILING, |above| above.midpoint(self.believed) & !3);
             self.begin(size, 1, None);
-            self.frames_to_probe = PRICE;
+            self.frames_to_probe = FRAMES_PER_PROBE;
         }
     }
 
@@ -133,9 +139,9 @@ impl PathMtu {
     }
 
     /// The probe that waits to be sent.
-    pub fn probe(&self) -> Option<Probe> {
+    pub fn probe(&self) -> Option<MtuProbe> {
         let round = self.round.filter(|round| round.sent < round.count)?;
-        Some(Probe { size: round.size, is_urgent: round.fallback.is_some() })
+        Some(MtuProbe { size: round.size, is_urgent: round.fallback.is_some() })
     }
 
     pub fn on_probe_sent(&mut self) {
@@ -169,7 +175,8 @@ impl PathMtu {
     fn searched(&mut self, now: Time, size: u16, passed: bool) {
         self.failures += 1;
         if passed {
-            (self.believed, self.failures, self.frames_to_probe) = (size, 0, FIRST_PRICE);
+            (self.believed, self.failures, self.frames_to_probe) =
+                (size, 0, FRAMES_BEFORE_FIRST_PROBE);
         } else if self.failures == TRIES_A_SIZE {
             (self.too_large, self.failures) = (Some(size), 0);
         }
@@ -193,14 +200,17 @@ impl PathMtu {
         for Outcome { size, fate, .. } in outcomes.filter(|frame| frame.sequence >= first_valid) {
             if fate == Fate::Confirmed {
                 largest_passed = largest_passed.max(size);
-                self.strikes = self.strikes.filter(|&(least, _)| size < least);
+                self.large_losses = self.large_losses.filter(|losses| size < losses.least_size);
             } else if fate == Fate::Lost && size > self.floor && size <= self.believed {
-                let (least, count) = self.strikes.unwrap_or((size, 0));
-                self.strikes = Some((least.min(size), count + 1));
+                let losses =
+                    self.large_losses.get_or_insert(LargeLosses { least_size: size, count: 0 });
+                (losses.least_size, losses.count) = (losses.least_size.min(size), losses.count + 1);
             }
         }
-        self.is_watchful |= lost_frames > 0 || self.strikes.is_some();
-        if let Some((size, _)) = self.strikes.take_if(|(_, count)| *count >= STRIKES) {
+        self.suspects_black_hole |= lost_frames > 0 || self.large_losses.is_some();
+        if let Some(LargeLosses { least_size: size, .. }) =
+            self.large_losses.take_if(|losses| losses.count >= LOSSES_BEFORE_CHECK)
+        {
             let safe = if size > Mtu::START { Mtu::START } else { self.floor };
             let known = if largest_passed < size { largest_passed } else { 0 };
             self.begin(size, 1, Some(safe.max(known)));

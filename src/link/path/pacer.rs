@@ -14,8 +14,8 @@ pub struct Pacer {
     free_at: Time,
     /// Control messages go ahead of data, so they have a limit of their own: half of the rate.
     control_free_at: Time,
-    /// When the last message left, and its size.
-    last: (Time, usize),
+    last_sent_at: Time,
+    last_size: usize,
 }
 
 impl Pacer {
@@ -30,7 +30,7 @@ impl Pacer {
     /// Charges a frame that could have left at `ready`, had the link been free.
     pub fn on_data(&mut self, now: Time, ready: Time, bytes: usize, rate: BitRate) {
         self.free_at = self.free_at.max(ready).max(now - SLACK) + rate.time_for(bytes);
-        self.last = (now, bytes);
+        (self.last_sent_at, self.last_size) = (now, bytes);
     }
 
     pub fn on_control(&mut self, now: Time, bytes: usize, rate: BitRate) {
@@ -45,7 +45,6 @@ impl Pacer {
 
     /// Replaces the reckoning by a measurement: the bottleneck will be busy until `free_at`.
     pub fn correct(&mut self, free_at: Time, rate: BitRate) {
-        let (sent_at, bytes) = self.last;
-        self.free_at = free_at.max(sent_at + rate.time_for(bytes));
+        self.free_at = free_at.max(self.last_sent_at + rate.time_for(self.last_size));
     }
 }

@@ -99,7 +99,8 @@ impl Gate {
         now: Time,
         from: SocketAddr,
         initiation: &Initiation,
-        (in_all, per_source): (u32, u32),
+        in_all: u32,
+        per_source: u32,
     ) -> Admission {
         if !same(&self.mac_key.mac(initiation.covered), initiation.mac) {
             return Admission::Forged;

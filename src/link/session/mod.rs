@@ -20,8 +20,8 @@ use super::dial::ANSWERED_WITHIN;
 use crate::time::Time;
 use crate::wire::{Index, MAC_LEN};
 
-/// Of confirmed sessions, and again of pending ones.
-const MOST: usize = 4;
+/// The most confirmed sessions that are kept, and also the most pending ones.
+const MOST_SESSIONS: usize = 4;
 /// How long old keys stay once the peer uses new ones, for frames that are still on their way.
 const OVERLAP: Duration = Duration::from_secs(60);
 /// A response may take this long to arrive, and the frame that confirms it as long again.
@@ -30,7 +30,7 @@ const CONFIRMED_WITHIN: Duration = ANSWERED_WITHIN.saturating_mul(2);
 const MOST_FRAMES: u64 = 1 << 26;
 /// No caller keeps keys in use for longer, whatever its `rekey_after`.
 pub const LONGEST_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
-/// How long worn keys stay in use while a caller renews them. The other end waits twice as long.
+/// How long keys stay in use while a caller renews them. The other end waits twice as long.
 const RENEWED_WITHIN: Duration = Duration::from_secs(90);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,7 +46,7 @@ pub enum SessionState {
     Unproved,
     Active,
     /// The keys were used past their lifetime, and are erased at `expiry` unless replaced.
-    Worn {
+    RekeyDue {
         expiry: Time,
     },
 }
@@ -90,28 +90,30 @@ impl Session {
             self.state = SessionState::Active;
         }
         if can_renew {
-            self.check_wear(now, self.lifetime, RENEWED_WITHIN);
+            self.check_lifetime(now, self.lifetime, RENEWED_WITHIN);
         }
     }
 
     pub fn on_opened(&mut self, now: Time, sequence: u64) {
-        (self.highest, self.frames) = (self.highest.max(sequence), self.frames + 1);
+        // Only a new highest frame counts, so that replays cannot use up the keys.
+        self.frames += u64::from(sequence > self.highest);
+        self.highest = self.highest.max(sequence);
         self.first_heard = self.first_heard.min(now);
         if self.role == Role::Responder {
-            self.check_wear(now, LONGEST_LIFETIME, 2 * RENEWED_WITHIN);
+            self.check_lifetime(now, LONGEST_LIFETIME, 2 * RENEWED_WITHIN);
         }
     }
 
-    fn check_wear(&mut self, now: Time, lifetime: Duration, grace: Duration) {
-        let is_worn = self.frames >= MOST_FRAMES || now >= self.created + lifetime;
-        if is_worn && self.state == SessionState::Active {
-            self.state = SessionState::Worn { expiry: now + grace };
+    fn check_lifetime(&mut self, now: Time, lifetime: Duration, grace: Duration) {
+        let is_due = self.frames >= MOST_FRAMES || now >= self.created + lifetime;
+        if is_due && self.state == SessionState::Active {
+            self.state = SessionState::RekeyDue { expiry: now + grace };
         }
     }
 
     fn expiry(&self) -> Time {
         match self.state {
-            SessionState::Worn { expiry } => expiry,
+            SessionState::RekeyDue { expiry } => expiry,
             SessionState::Unproved | SessionState::Active => Time::NEVER,
         }
     }
@@ -153,7 +155,7 @@ impl Sessions {
     }
 
     pub fn propose(&mut self, local: &mut Local, pending: Pending) {
-        if self.pending.len() == MOST {
+        if self.pending.len() == MOST_SESSIONS {
             local.release(self.pending.remove(0).session.index());
         }
         self.pending.reserve_exact(1);
@@ -162,12 +164,12 @@ impl Sessions {
 
     /// Takes a pending session that has just opened a frame. Older ones go, lest a late frame
     /// should bring back keys that the peer has given up.
-    pub fn take_pending(&mut self, local: &mut Local, index: Index) -> Option<Session> {
+    pub fn take_pending(&mut self, local: &mut Local, index: Index) -> Option<Pending> {
         let at = self.pending.iter().position(|pending| pending.session.index() == index)?;
         self.pending.drain(..at).for_each(|older| local.release(older.session.index()));
-        let session = self.pending.remove(0).session;
+        let proved = self.pending.remove(0);
         self.pending.shrink_to_fit();
-        Some(session)
+        Some(proved)
     }
 
     /// Takes out the session in use, whose index stays claimed.
@@ -179,7 +181,7 @@ impl Sessions {
     pub fn establish(&mut self, local: &mut Local, session: Session) {
         let epoch = session.keys.theirs.epoch;
         self.retain(local, |other| other.keys.theirs.epoch == epoch);
-        if self.confirmed.len() == MOST {
+        if self.confirmed.len() == MOST_SESSIONS {
             local.release(self.confirmed.remove(0).index());
         }
         self.confirmed.reserve_exact(1);

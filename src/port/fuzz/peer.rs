@@ -65,14 +65,16 @@ impl HostilePeer {
 
     /// Sends the pending records, in one frame if they fit, and flushes the ports.
     pub fn finish_frame(&mut self) {
-        let mut plaintext = Vec::new();
+        let (mut plaintext, mut pieces) = (Vec::new(), 0);
         for pending in std::mem::take(&mut self.pending) {
-            if plaintext.len() + MAX_UNSPLIT > MAX_PLAINTEXT {
+            if plaintext.len() + MAX_UNSPLIT > MAX_PLAINTEXT || pieces == Piece::MOST_IN_FRAME {
                 self.send(&std::mem::take(&mut plaintext));
+                pieces = 0;
             }
             match pending {
                 Pending::Record(record) => plaintext.extend(record),
                 Pending::LastPiece { first, total, byte } => {
+                    pieces += 1;
                     let age = usize::from(self.sequence - first);
                     Piece { age, offset: total - 1, total, bytes: &[byte] }
                         .put(&mut plaintext, &[]);

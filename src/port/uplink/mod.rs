@@ -122,12 +122,9 @@ impl Uplink {
                 }
                 None => &mut self.first,
             };
-            socket.batch.commit(
-                len,
-                Envelope { from: local, dscp, ..Envelope::to(remote) },
-                1,
-                true,
-            );
+            let (envelope, may_join) =
+                (Envelope { from: local, dscp, ..Envelope::to(remote) }, true);
+            socket.batch.commit(len, envelope, 1, may_join);
             if socket.batch.is_full() && !socket.send() {
                 engine.uplink_blocked();
                 break;

@@ -266,3 +266,25 @@ fn rate_off_never_paces() {
     assert!(measured.alarm_p95 > secs(3) && bench.estimate() == 0.0, "{measured:?}");
     assert!(bench.net.stats(GATEWAY).queue_delay.get() > 3_000_000_000);
 }
+
+#[test]
+fn live_traffic_that_compresses_does_not_release_a_backlog_at_once() {
+    let link = Link::new(20_000, secs(2), ms(200));
+    let mut bench = Bench::new(link, |_, settings| settings.classes[1].compress = true);
+    bench.net.wire().cut = [true; 2];
+    let send = |bench: &mut Bench, packets| {
+        for _ in 0..packets {
+            let payload = [bench.net.payload(8), vec![0; 192]].concat();
+            bench.net.datagram(GATEWAY, HUB, flow(GATEWAY, 1), &payload);
+        }
+    };
+    send(&mut bench, 1000);
+    bench.net.run(secs(10));
+    bench.net.wire().cut = [false; 2];
+    for _ in 0..60 {
+        send(&mut bench, 30);
+        bench.net.run(secs(1));
+    }
+    bench.net.run(secs(60));
+    assert_eq!(bench.net.got.len(), 1000 + 60 * 30);
+}
