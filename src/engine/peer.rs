@@ -168,7 +168,10 @@ impl Peer {
         stats.stalled.set((is_down && is_needed).into());
         stats.outages.set(self.link.outages());
         stats.round_trip.set(path.round_trip().map_or(0, nanos));
-        stats.queue_delay.set(path.queue_delay().map_or(u64::MAX, nanos));
+        stats.queue_delay.set(path.queue_delay().map_or(u64::MAX, |queue| nanos(queue.delay)));
+        stats
+            .queue_delay_at
+            .set(path.queue_delay().map_or(0, |queue| queue.measured_at.as_nanos()));
         stats.estimated_rate.set(path.estimated_rate().map_or(0, |rate| rate.bits_a_second()));
         stats.path_mtu.set(path.mtu.believed.into());
         stats.frame_overhead.set(path.overhead() as u64);

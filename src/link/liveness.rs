@@ -17,10 +17,11 @@ const LONGEST_ASK_GAP: Duration = Duration::from_secs(600);
 /// Reports that leave closer together than this take over a quarter of the slowest link.
 const FREQUENT_REPORT_GAP: Duration = Duration::from_secs(2);
 const LEAST_PING_GAP: Duration = Duration::from_millis(250);
-/// While a backlog starts and no round trip has been measured, the first ping goes after this long.
-const FIRST_EARLY_PING: Duration = Duration::from_secs(2);
 /// A link is given up after this long, four timeouts and enough pings, whichever is last.
 const LEAST_SILENCE: Duration = Duration::from_secs(2);
+/// The same for a link that is paced by an estimate. Its window bounds what an outage can take, so
+/// it can afford to wait for a report that a sharp fall in the rate has delayed.
+const LEAST_PACED_SILENCE: Duration = Duration::from_secs(8);
 const PINGS: std::ops::RangeInclusive<f64> = 4.0..=24.0;
 /// Pings are enough when the link's usual loss would take them all only this often.
 const FALSE_OUTAGE_CHANCE: f64 = 1e-7;
@@ -46,12 +47,6 @@ struct Silence {
     pings: u32,
 }
 
-impl Silence {
-    fn overdue_at(&self, path: &PathState) -> Time {
-        self.since + self.transit + path.timeout()
-    }
-}
-
 pub struct Liveness {
     last_sent: Time,
     last_ask: Time,
@@ -61,6 +56,8 @@ pub struct Liveness {
     /// The next frame is to ask, whatever that costs.
     ask_next: bool,
     silence: Option<Silence>,
+    /// The pings since the last data frame that did not wait for a report to be overdue.
+    early_pings: u32,
     /// The share of frames that the link has lately lost.
     loss: f64,
 }
@@ -73,6 +70,7 @@ impl Liveness {
         last_asked_bytes: 0,
         ask_next: false,
         silence: None,
+        early_pings: 0,
         loss: FIRST_LOSS,
     };
 
@@ -110,6 +108,10 @@ impl Liveness {
         self.unasked_bytes += size;
     }
 
+    pub fn on_data_sent(&mut self) {
+        self.early_pings = 0;
+    }
+
     pub fn on_asked(&mut self, now: Time, transit: Duration) {
         self.last_asked_bytes = std::mem::take(&mut self.unasked_bytes);
         (self.last_ask, self.ask_next) = (now, false);
@@ -139,35 +141,46 @@ impl Liveness {
         (self.silence, self.ask_next) = (None, true);
     }
 
-    /// When a ping is due, for want of a report or as a keepalive.
+    /// When a ping is due.
     pub fn deadline(&self, path: &PathState, keepalive: Option<Duration>) -> Time {
+        self.overdue_at(path, keepalive).min(self.early_ping_at(path))
+    }
+
+    /// When a ping is due for want of a report, or as a keepalive.
+    fn overdue_at(&self, path: &PathState, keepalive: Option<Duration>) -> Time {
         match self.silence {
             None => keepalive.map_or(Time::NEVER, |every| self.last_ask + every),
-            // A backlog that starts waits for this report, and its transit is only a cautious
-            // guess. So pings go out early, at doubling pauses, in case the report was lost.
-            Some(silence @ Silence { since, pings: 0, .. }) if path.is_starting() => {
-                let least = path.round_trip().map_or(FIRST_EARLY_PING, |_| path.timeout());
-                let pause = self.last_ask.since(since).max(least);
-                silence.overdue_at(path).min(self.last_ask + pause)
-            }
-            Some(silence @ Silence { pings: 0, .. }) => silence.overdue_at(path),
+            Some(Silence { since, transit, pings: 0 }) => since + transit + path.timeout(),
             Some(_) => {
                 self.last_ask + (path.timeout() / 2).max(LEAST_PING_GAP).max(path.least_ping_gap())
             }
         }
     }
 
+    /// The frames that asked may have been dropped, and the wait until they are overdue is
+    /// cautious. So while data is held back, pings go out early, at doubling pauses. Each joins
+    /// the end of the queue, and its report says when that has drained.
+    fn early_ping_at(&self, path: &PathState) -> Time {
+        let pause = path.early_ping_gap().max(LEAST_PING_GAP) * (1 << self.early_pings.min(16));
+        if path.is_starting() {
+            return self.silence.map_or(Time::NEVER, |_| self.last_ask + pause);
+        }
+        path.held_since().map_or(Time::NEVER, |since| since.max(self.last_ask + pause))
+    }
+
     pub fn check(&mut self, now: Time, path: &PathState, keepalive: Option<Duration>) -> Verdict {
         if now < self.deadline(path, keepalive) {
             return Verdict::Wait;
         }
-        let enough_pings = self.enough_pings();
-        let Some(silence) = &mut self.silence else { return Verdict::Ping };
-        if silence.pings == 0 && now < silence.overdue_at(path) {
+        if now < self.overdue_at(path, keepalive) {
+            self.early_pings += 1;
             return Verdict::Ping;
         }
+        let enough_pings = self.enough_pings();
+        let Some(silence) = &mut self.silence else { return Verdict::Ping };
         silence.pings += 1;
-        let patience = LEAST_SILENCE.max(4 * (path.timeout() + silence.transit));
+        let least = path.estimated_rate().map_or(LEAST_SILENCE, |_| LEAST_PACED_SILENCE);
+        let patience = least.max(4 * (path.timeout() + silence.transit));
         match silence.pings > enough_pings && now >= silence.since + patience {
             true => Verdict::LinkIsDown,
             false => Verdict::Ping,

@@ -54,6 +54,7 @@ impl Link {
             || is_wanted && !self.liveness.awaits_report()
             || self.liveness.is_ask_due_by_time(now, self.keepalive)
             || self.liveness.is_ask_due_by_volume(now, self.path.report_size());
+        self.liveness.on_data_sent();
         self.path.mtu.on_data_sent(now, info.filled);
         self.failback.on_sent(frame.size.into());
         self.schedule_failback(now);

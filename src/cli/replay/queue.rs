@@ -19,14 +19,19 @@ pub enum QueueSize {
 }
 
 impl QueueSize {
-    /// Bytes are tried first, so `2m` is two megabytes, as it is for `buffer`.
     pub fn parse(text: &str) -> Parsed<Self> {
         let bytes = units::size(0..=1 << 30)(text).map(Self::Bytes);
         let time = units::duration(Duration::ZERO..=Duration::from_secs(3600));
-        bytes.or_else(|_| time(text).map(Self::Time)).map_err(|_| {
-            "write bytes up to 1GiB, such as `10000` or `64KiB`, or a time up to 1h, such as `2s`"
-                .to_owned()
-        })
+        match (bytes, time(text)) {
+            (Ok(Self::Bytes(1..)), Ok(_)) => {
+                Err("this could be megabytes or minutes; write `MB` or `min`".to_owned())
+            }
+            (Ok(bytes), _) => Ok(bytes),
+            (_, Ok(time)) => Ok(Self::Time(time)),
+            _ => Err("write bytes up to 1GiB, such as `10000` or `64KiB`, or a time up to 1h, \
+                      such as `2s`"
+                .to_owned()),
+        }
     }
 
     fn bytes(self, rate: u64) -> usize {
@@ -72,5 +77,6 @@ mod tests {
         let sizes = ["1280", "10kB", "64KiB", "2s", "160ms"].map(|text| queue(64_000, Some(text)));
         assert_eq!(sizes, [1280, 10_000, 65_536, 16_000, 1280]);
         assert_eq!([8000, 64_000].map(|rate| queue(rate, None)), [5120, 8000]);
+        assert!(QueueSize::parse("5m").is_err_and(|error| error.contains("minutes")));
     }
 }

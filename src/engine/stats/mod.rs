@@ -113,6 +113,8 @@ pub struct PeerStats {
     pub round_trip: Counter,
     /// The wait at the path's bottleneck that the last report showed, in nanoseconds, or `u64::MAX`.
     pub queue_delay: Counter,
+    /// When that was measured.
+    pub queue_delay_at: Counter,
     /// In bits a second; 0 unless `rate: auto` has found a bottleneck.
     pub estimated_rate: Counter,
     pub path_mtu: Counter,

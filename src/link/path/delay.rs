@@ -19,6 +19,8 @@ use crate::wire::Report;
 const BASE_PERIOD: Duration = Duration::from_secs(300);
 /// The error of a delay, which is added to every time that a rate is worked out from.
 const RESOLUTION: Duration = Duration::from_millis(2);
+/// A first report that is later than the handshake by less than this may only have met jitter.
+const CERTAIN_QUEUE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub struct DelaySample {
@@ -34,6 +36,7 @@ pub struct DelaySample {
     pub delivered_rate: BitRate,
     pub sent_rate: BitRate,
     /// Since the previous report.
+    pub bytes: usize,
     pub frames: u64,
     pub lost_frames: u32,
 }
@@ -75,6 +78,8 @@ pub struct DelayEstimator {
     /// The latest difference between the clocks, in milliseconds, by which the next is widened.
     offset: i64,
     previous: Option<ReportedAsk>,
+    /// The last handshake's round trip, until the first report.
+    handshake: Option<Delay>,
 }
 
 /// An ask that was answered, with its delays.
@@ -100,6 +105,26 @@ impl DelayEstimator {
         self.round_trip.least().map(|least| Duration::from_nanos(least.nanos.unsigned_abs()))
     }
 
+    /// A handshake of `size` bytes took at most `elapsed`.
+    pub fn on_handshake(&mut self, elapsed: Duration, size: usize) {
+        if self.round_trip.least().is_none() {
+            self.handshake = Some(Delay { nanos: elapsed.as_nanos() as i64, size: size as u16 });
+        }
+    }
+
+    /// If the first reports are lost, a queue may be full before any delay is measured, and would
+    /// pass for the path's own. The handshake before it shows how much of that delay is a queue.
+    fn start_from_handshake(&mut self, now: Time, round_trip: Delay, one_way: Option<Delay>) {
+        let Some(handshake) = self.handshake.take() else { return };
+        let queue = round_trip.nanos - handshake.nanos;
+        if queue > CERTAIN_QUEUE.as_nanos() as i64 {
+            self.round_trip.excess(now, handshake);
+            if let Some(one_way) = one_way {
+                self.one_way.excess(now, Delay { nanos: one_way.nanos - queue, ..handshake });
+            }
+        }
+    }
+
     /// The path's own delay has grown by this much.
     pub fn raise_base(&mut self, by: Duration) {
         let periods = self.one_way.periods.iter_mut().chain(&mut self.round_trip.periods);
@@ -120,6 +145,7 @@ impl DelayEstimator {
         let (ask, frame) = (feedback.ask, feedback.ask.frame);
         let round_trip = Delay { nanos: now.nanos_since(frame.sent_at) as i64, size: frame.size };
         let one_way = feedback.report.arrival.map(|arrival| self.one_way_delay(&ask, arrival));
+        self.start_from_handshake(now, round_trip, one_way);
         // The round trip also holds the queue of the way back, and the one-way delay the drift
         // between the clocks. The lesser excess has the least of either.
         let excesses = one_way.map(|delay| self.one_way.excess(now, delay)).into_iter();
@@ -143,15 +169,16 @@ impl DelayEstimator {
         // Under a standing queue the best measure is the time between two arrivals.
         let (reported, mut frames, mut lost_frames) =
             (ReportedAsk { ask, round_trip, one_way }, 0, 0);
+        let mut bytes = sent;
         if let Some(earlier) = self.previous.replace(reported) {
             let (previous, arrival_gap) = (earlier.ask, reported.arrival_gap(&earlier));
-            let sent = (ask.total_bytes - previous.total_bytes) as usize;
+            bytes = (ask.total_bytes - previous.total_bytes) as usize;
             frames = frame.sequence - previous.frame.sequence;
             lost_frames = u64::from(feedback.lost_frames).min(frames - 1) as u32;
-            let lost = lost_bytes(outcomes, lost_frames as usize, sent / frames as usize);
+            let lost = lost_bytes(outcomes, lost_frames as usize, bytes / frames as usize);
             delivered_rate =
-                delivered_rate.max(BitRate::of(sent.saturating_sub(lost), arrival_gap));
-            sent_rate = sent_rate.max(BitRate::of(sent, arrival_gap));
+                delivered_rate.max(BitRate::of(bytes.saturating_sub(lost), arrival_gap));
+            sent_rate = sent_rate.max(BitRate::of(bytes, arrival_gap));
         }
 
         let own_time = delivered_rate.time_for(usize::from(frame.size).saturating_sub(base_size));
@@ -163,6 +190,7 @@ impl DelayEstimator {
             queue: excess.saturating_sub(own_time),
             delivered_rate,
             sent_rate,
+            bytes,
             frames,
             lost_frames,
         }

@@ -215,6 +215,10 @@ impl RateEstimator {
                 self.on_probe_reported(now, sample, sample.sequence == last, round_trip, mtu);
             }
             Signal::Clear | Signal::Suspect => {}
+            // A ping or two cross too quickly to show that the rate has fallen.
+            Signal::Overuse(rate) if sample.bytes < self.rate.bytes_in(LEAST_MEASURABLE) => {
+                self.settle_at(now, rate.max(self.rate), mtu);
+            }
             Signal::Overuse(rate) => self.settle_at(now, rate, mtu),
             Signal::LongerPath(by) => {
                 (self.probe, self.headroom) =

@@ -35,6 +35,8 @@ pub const INITIATION_SIZE: usize = 201;
 const SLOWEST_RATE: BitRate = BitRate::new(1200);
 /// Handshakes and pings take at most this fraction of the least rate that the path may have.
 const CONTROL_FRACTION: u32 = 3;
+/// The first pause between early pings on a path whose round trip is not known.
+const UNMEASURED_PING_GAP: Duration = Duration::from_secs(2);
 /// No frame is given longer than this to get through the bottleneck.
 const LONGEST_TRANSIT: Duration = Duration::from_secs(60);
 /// A queue this short is left alone, since it may be an error of measurement.
@@ -77,6 +79,13 @@ impl Exchange {
     }
 }
 
+/// How long the frame that was last reported on waited at the bottleneck.
+#[derive(Clone, Copy)]
+pub struct QueueDelay {
+    pub delay: Duration,
+    pub measured_at: Time,
+}
+
 pub struct PathState {
     /// `None` before the first handshake.
     address: Option<Path>,
@@ -84,7 +93,7 @@ pub struct PathState {
     pub mtu: PathMtu,
     round_trip: RoundTrip,
     delay: DelayEstimator,
-    queue_delay: Option<Duration>,
+    queue_delay: Option<QueueDelay>,
     setting: Rate,
     /// It stays unpaced unless `setting` is [`Rate::Auto`].
     estimator: RateEstimator,
@@ -121,8 +130,13 @@ impl PathState {
         if mtu != self.mtu.setting {
             self.mtu = PathMtu::new(mtu, self.is_ipv6());
         }
-        if std::mem::replace(&mut self.setting, rate) != rate {
+        let former = std::mem::replace(&mut self.setting, rate);
+        if former != rate {
             (self.estimator, self.pacer) = (RateEstimator::new(), Pacer::default());
+        }
+        // Packets may be waiting, and the rate that was configured is a safe one to start from.
+        if let (Rate::Fixed(bits), Rate::Auto) = (former, rate) {
+            self.estimator.start(BitRate::new(bits));
         }
     }
 
@@ -181,8 +195,7 @@ impl PathState {
         self.round_trip.timeout()
     }
 
-    /// How long the frame that was last reported on waited at the bottleneck.
-    pub fn queue_delay(&self) -> Option<Duration> {
+    pub fn queue_delay(&self) -> Option<QueueDelay> {
         self.queue_delay
     }
 
@@ -248,6 +261,21 @@ impl PathState {
         }
     }
 
+    /// Since when data has been held back for longer than the pace explains, if it is: until a
+    /// report comes, or until a queue has drained.
+    pub fn held_since(&self) -> Option<Time> {
+        let rate = self.estimator.pacing_rate()?;
+        let since = self.pacer.last_data_at() + rate.time_for(2 * self.mtu.size());
+        (self.ready_at() > since + 2 * self.early_ping_gap()).then_some(since)
+    }
+
+    /// The first pause between pings while data is held back.
+    pub fn early_ping_gap(&self) -> Duration {
+        let round_trip = self.delay.least_round_trip().or(self.round_trip());
+        let for_report = round_trip.map_or(UNMEASURED_PING_GAP, |trip| trip + trip / 2);
+        for_report.max(CONTROL_FRACTION * self.time_for(self.report_size()))
+    }
+
     /// Until when the link is taken by the frames sent so far, as far as that is known.
     pub fn busy_until(&self, now: Time) -> Time {
         Some(self.ready_at()).filter(|&at| at < Time::NEVER).unwrap_or(now)
@@ -301,6 +329,7 @@ impl PathState {
             (self.round_trip, self.queue_delay) = (RoundTrip::UNMEASURED, None);
         }
         self.move_to(address);
+        self.delay.on_handshake(handshake.elapsed, handshake.size);
         self.on_exchange(handshake);
     }
 
@@ -355,7 +384,7 @@ impl PathState {
         self.round_trip.on_sample(now.since(feedback.ask.frame.sent_at));
         self.mtu.on_report(sent.outcomes(feedback), feedback.lost_frames);
         let sample = self.delay.sample(now, feedback, sent.outcomes(feedback));
-        self.queue_delay = Some(sample.queue);
+        self.queue_delay = Some(QueueDelay { delay: sample.queue, measured_at: now });
         self.in_flight = sent.bytes_after(&feedback.ask);
         if self.setting == Rate::Auto {
             self.update_estimate(now, sample);

@@ -14,6 +14,8 @@ pub struct Pacer {
     free_at: Time,
     /// Control messages go ahead of data, so they have a limit of their own: half of the rate.
     control_free_at: Time,
+    last_data_at: Time,
+    /// Of the last message of any kind.
     last_sent_at: Time,
     last_size: usize,
 }
@@ -27,14 +29,23 @@ impl Pacer {
         self.control_free_at
     }
 
+    pub fn last_data_at(&self) -> Time {
+        self.last_data_at
+    }
+
     /// Charges a frame that could have left at `ready`, had the link been free.
     pub fn on_data(&mut self, now: Time, ready: Time, bytes: usize, rate: BitRate) {
+        self.last_data_at = now;
+        self.charge(now, ready, bytes, rate);
+    }
+
+    fn charge(&mut self, now: Time, ready: Time, bytes: usize, rate: BitRate) {
         self.free_at = self.free_at.max(ready).max(now - SLACK) + rate.time_for(bytes);
         (self.last_sent_at, self.last_size) = (now, bytes);
     }
 
     pub fn on_control(&mut self, now: Time, bytes: usize, rate: BitRate) {
-        self.on_data(now, now, bytes, rate);
+        self.charge(now, now, bytes, rate);
         self.control_free_at = now + 2 * rate.time_for(bytes);
     }
 

@@ -1,6 +1,7 @@
 //! Reads the workers' counters into a [`Status`].
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Books, Class, Health, Histogram, Lane, Peer, Reason, Report, Savings, Status};
 use crate::aggregate::Trigger;
@@ -14,6 +15,8 @@ use crate::monitor::{Node, process};
 use crate::time::Time;
 
 const NANOS_PER_SECOND: f64 = 1e9;
+/// An idle link gets no reports, and its queue is long gone.
+const QUEUE_DELAY_SHOWN_FOR: Duration = Duration::from_secs(60);
 
 pub fn collect(node: &Node) -> Status {
     // A worker takes the lock at a reload, so the long part of the work is done without it.
@@ -123,6 +126,7 @@ fn peer(
     report: impl Fn(LaneId) -> Option<Report>,
 ) -> Peer {
     let stats = &view.stats;
+    let queue_delay_age = now.since(Time::from_nanos(stats.queue_delay_at.get()));
     let handshake_age = now.since(Time::from_nanos(stats.handshake_at.get())).as_secs_f64();
     let lanes = engine.classes.iter().zip(&view.lanes);
     let lanes: Vec<_> = lanes
@@ -137,7 +141,8 @@ fn peer(
         },
         rate: view.rate,
         estimated_rate: view.estimated_rate(),
-        queue_delay: seconds_unless(&stats.queue_delay, u64::MAX),
+        queue_delay: seconds_unless(&stats.queue_delay, u64::MAX)
+            .filter(|_| queue_delay_age <= QUEUE_DELAY_SHOWN_FOR),
         offered_rate: offered_rate(&lanes, stats.frame_overhead.get()),
         round_trip: seconds_unless(&stats.round_trip, 0),
         path_mtu: stats.path_mtu.get(),

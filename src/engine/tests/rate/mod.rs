@@ -1,6 +1,7 @@
 //! `rate: auto` on links whose speed the nodes are not told.
 
 mod bench;
+mod overflow;
 
 use super::*;
 use bench::{Bench, Link, Measured};
