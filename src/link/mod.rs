@@ -371,7 +371,7 @@ impl Link {
             // No report will come for what was sent, so the link starts as if it had been down.
             self.go_down(local);
         }
-        self.come_up(now, local);
+        self.come_up(now, local, handshake);
         Established { peer, forgotten, theirs }
     }
 
@@ -416,7 +416,7 @@ impl Link {
         }
     }
 
-    fn come_up(&mut self, now: Time, local: &mut Local) {
+    fn come_up(&mut self, now: Time, local: &mut Local, exchange: Exchange) {
         // Initiations that are still open carry an outdated `peer_epoch`.
         self.dialer.abandon(local);
         self.backoff.stop();
@@ -424,7 +424,7 @@ impl Link {
         if self.is_down() {
             self.state = State::Up { since: now };
             self.liveness.reset_timeout();
-            self.path.on_link_up(now, self.next_sequence);
+            self.path.on_link_up(now, self.next_sequence, exchange);
         }
     }
 

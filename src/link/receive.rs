@@ -248,8 +248,9 @@ impl Link {
         let feedback = self.sent.on_report(self.next_sequence, report)?;
         let asked = feedback.ask.frame;
         if self.is_down() {
-            self.path.on_exchange(Exchange::exact(now.since(asked.sent_at), asked.size.into()));
-            self.come_up(now, local);
+            let ping = Exchange::exact(now.since(asked.sent_at), asked.size.into());
+            self.path.on_exchange(ping);
+            self.come_up(now, local, ping);
         } else {
             let sample = self.path.on_report(now, &feedback, &self.sent);
             self.liveness.on_loss_measured(sample.lost_frames, sample.frames);

@@ -39,6 +39,8 @@ const CONTROL_FRACTION: u32 = 3;
 const UNMEASURED_PING_GAP: Duration = Duration::from_secs(2);
 /// No frame is given longer than this to get through the bottleneck.
 const LONGEST_TRANSIT: Duration = Duration::from_secs(60);
+/// A round trip or a rate is forgotten if the link comes up this many times faster than it allows.
+const OUTDATED_BY: u32 = 4;
 /// A queue this short is left alone, since it may be an error of measurement.
 const TOLERATED_QUEUE: Duration = Duration::from_millis(10);
 
@@ -285,8 +287,21 @@ impl PathState {
         self.pacer.control_free_at()
     }
 
-    /// The link has come up, and frames before `next_sequence` say nothing about it.
-    pub fn on_link_up(&mut self, now: Time, next_sequence: u64) {
+    /// The link has come up by `exchange`, and frames before `next_sequence` say nothing about it.
+    pub fn on_link_up(&mut self, now: Time, next_sequence: u64, exchange: Exchange) {
+        // The link may have been at its worst just before it went down.
+        if self.round_trip().is_some_and(|old| old > OUTDATED_BY * exchange.elapsed) {
+            self.round_trip = RoundTrip::UNMEASURED;
+            self.on_exchange(exchange);
+        }
+        let needed = self.estimated_rate().map(|rate| rate.time_for(exchange.size));
+        if needed.is_some_and(|needed| needed > OUTDATED_BY * exchange.elapsed) {
+            self.estimator = RateEstimator::new();
+        }
+        if self.setting == Rate::Auto {
+            // The exchange has crossed whatever queue the pacer was waiting for.
+            self.pacer.release_data();
+        }
         self.mtu.restart(next_sequence);
         self.delay.forget_previous();
         (self.in_flight, self.crossed_by) = (0, now);
@@ -318,7 +333,7 @@ impl PathState {
         if self.estimator.pacing_rate().is_some() {
             self.estimator.on_backlog_gone();
             if self.estimator.pacing_rate().is_none() {
-                self.pacer.stop_pacing_data();
+                self.pacer.release_data();
             }
         }
     }

@@ -49,8 +49,8 @@ impl Pacer {
         self.control_free_at = now + 2 * rate.time_for(bytes);
     }
 
-    /// Frames are no longer paced, so the next need not wait for those before it.
-    pub fn stop_pacing_data(&mut self) {
+    /// The next frame need not wait for those before it.
+    pub fn release_data(&mut self) {
         self.free_at = Time::ZERO;
     }
 

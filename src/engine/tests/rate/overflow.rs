@@ -64,3 +64,19 @@ fn a_reload_from_a_fixed_rate_to_auto_does_not_dump_what_waits() {
     bench.net.run(secs(60));
     assert_eq!(bench.bulk_arrived(), 1000);
 }
+
+#[test]
+fn a_link_that_comes_back_fast_is_not_paced_as_it_was_at_its_worst() {
+    let mut bench = plain(Link::new(1200, secs(2), secs(60)));
+    bench.load(2400, secs(300));
+    bench.net.run(secs(3600));
+    assert!(bench.estimate() > 0.5);
+    *bench.net.wire() = Wire::GOOD;
+    bench.net.restart(HUB);
+    bench.send_bulk(1);
+    bench.net.run(secs(10));
+    bench.net.clear_logs();
+    bench.send_bulk(100);
+    bench.net.run(ms(100));
+    assert_eq!(bench.bulk_arrived(), 100);
+}
