@@ -45,6 +45,13 @@ struct Silence {
     transit: Duration,
     /// Those sent since the report became overdue.
     pings: u32,
+    last_ping: Time,
+}
+
+impl Silence {
+    fn new(since: Time, transit: Duration) -> Self {
+        Self { since, transit, pings: 0, last_ping: since }
+    }
 }
 
 pub struct Liveness {
@@ -115,18 +122,14 @@ impl Liveness {
     pub fn on_asked(&mut self, now: Time, transit: Duration) {
         self.last_asked_bytes = std::mem::take(&mut self.unasked_bytes);
         (self.last_ask, self.ask_next) = (now, false);
-        self.silence.get_or_insert(Silence { since: now, transit, pings: 0 });
+        self.silence.get_or_insert(Silence::new(now, transit));
     }
 
     /// A report has come. `next` is the oldest frame that still waits for one.
     pub fn on_report(&mut self, now: Time, next: Option<&Ask>, path: &PathState) {
         // A frame behind the one just reported cannot be late yet, however long the queue.
         let earliest = now - path.round_trip().unwrap_or_default();
-        self.silence = next.map(|ask| Silence {
-            since: ask.frame.sent_at.max(earliest),
-            transit: ask.transit,
-            pings: 0,
-        });
+        self.silence = next.map(|ask| Silence::new(ask.frame.sent_at.max(earliest), ask.transit));
     }
 
     /// A report on a link that was up has shown `lost` of `frames` missing.
@@ -150,9 +153,9 @@ impl Liveness {
     fn overdue_at(&self, path: &PathState, keepalive: Option<Duration>) -> Time {
         match self.silence {
             None => keepalive.map_or(Time::NEVER, |every| self.last_ask + every),
-            Some(Silence { since, transit, pings: 0 }) => since + transit + path.timeout(),
-            Some(_) => {
-                self.last_ask + (path.timeout() / 2).max(LEAST_PING_GAP).max(path.least_ping_gap())
+            Some(Silence { since, transit, pings: 0, .. }) => since + transit + path.timeout(),
+            Some(Silence { last_ping, .. }) => {
+                last_ping + (path.timeout() / 2).max(LEAST_PING_GAP).max(path.least_ping_gap())
             }
         }
     }
@@ -178,7 +181,7 @@ impl Liveness {
         }
         let enough_pings = self.enough_pings();
         let Some(silence) = &mut self.silence else { return Verdict::Ping };
-        silence.pings += 1;
+        (silence.pings, silence.last_ping) = (silence.pings + 1, now);
         let least = path.estimated_rate().map_or(LEAST_SILENCE, |_| LEAST_PACED_SILENCE);
         let patience = least.max(4 * (path.timeout() + silence.transit));
         match silence.pings > enough_pings && now >= silence.since + patience {

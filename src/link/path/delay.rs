@@ -17,6 +17,8 @@ use crate::wire::Report;
 
 /// The base delay is the least of this period and of the last one that had a report.
 const BASE_PERIOD: Duration = Duration::from_secs(300);
+/// On a very slow link a period lasts for this many bytes, so that it sees the queue run empty.
+const BASE_PERIOD_BYTES: usize = 100_000;
 /// The error of a delay, which is added to every time that a rate is worked out from.
 const RESOLUTION: Duration = Duration::from_millis(2);
 /// A first report that is later than the handshake by less than this may only have met jitter.
@@ -52,7 +54,6 @@ struct Delay {
 #[derive(Default)]
 struct BaseDelay {
     periods: [Option<Delay>; 2],
-    period_end: Time,
 }
 
 impl BaseDelay {
@@ -60,11 +61,12 @@ impl BaseDelay {
         self.periods.into_iter().flatten().min()
     }
 
+    fn begin_period(&mut self) {
+        self.periods = [None, self.periods[0]];
+    }
+
     /// Returns by how much `delay` exceeds the base, and the size of the base frame.
-    fn excess(&mut self, now: Time, delay: Delay) -> (Duration, u16) {
-        if now >= self.period_end {
-            (self.periods, self.period_end) = ([None, self.periods[0]], now + BASE_PERIOD);
-        }
+    fn excess(&mut self, delay: Delay) -> (Duration, u16) {
         self.periods[0] = Some(self.periods[0].map_or(delay, |least| least.min(delay)));
         let base = self.least().unwrap_or(delay);
         (Duration::from_nanos(delay.nanos.abs_diff(base.nanos)), base.size)
@@ -75,6 +77,7 @@ impl BaseDelay {
 pub struct DelayEstimator {
     one_way: BaseDelay,
     round_trip: BaseDelay,
+    period_start: Time,
     /// The latest difference between the clocks, in milliseconds, by which the next is widened.
     offset: i64,
     previous: Option<ReportedAsk>,
@@ -114,13 +117,13 @@ impl DelayEstimator {
 
     /// If the first reports are lost, a queue may be full before any delay is measured, and would
     /// pass for the path's own. The handshake before it shows how much of that delay is a queue.
-    fn start_from_handshake(&mut self, now: Time, round_trip: Delay, one_way: Option<Delay>) {
+    fn start_from_handshake(&mut self, round_trip: Delay, one_way: Option<Delay>) {
         let Some(handshake) = self.handshake.take() else { return };
         let queue = round_trip.nanos - handshake.nanos;
         if queue > CERTAIN_QUEUE.as_nanos() as i64 {
-            self.round_trip.excess(now, handshake);
+            self.round_trip.excess(handshake);
             if let Some(one_way) = one_way {
-                self.one_way.excess(now, Delay { nanos: one_way.nanos - queue, ..handshake });
+                self.one_way.excess(Delay { nanos: one_way.nanos - queue, ..handshake });
             }
         }
     }
@@ -136,6 +139,16 @@ impl DelayEstimator {
         self.previous = None;
     }
 
+    /// Lets old delays go. `rate` is that of the bottleneck, if it is known.
+    pub fn expire(&mut self, now: Time, rate: Option<BitRate>) {
+        let for_bytes = rate.map_or(Duration::ZERO, |rate| rate.time_for(BASE_PERIOD_BYTES));
+        if now >= self.period_start + BASE_PERIOD.max(for_bytes) {
+            self.one_way.begin_period();
+            self.round_trip.begin_period();
+            self.period_start = now;
+        }
+    }
+
     pub fn sample(
         &mut self,
         now: Time,
@@ -145,11 +158,11 @@ impl DelayEstimator {
         let (ask, frame) = (feedback.ask, feedback.ask.frame);
         let round_trip = Delay { nanos: now.nanos_since(frame.sent_at) as i64, size: frame.size };
         let one_way = feedback.report.arrival.map(|arrival| self.one_way_delay(&ask, arrival));
-        self.start_from_handshake(now, round_trip, one_way);
+        self.start_from_handshake(round_trip, one_way);
         // The round trip also holds the queue of the way back, and the one-way delay the drift
         // between the clocks. The lesser excess has the least of either.
-        let excesses = one_way.map(|delay| self.one_way.excess(now, delay)).into_iter();
-        let (excess, base_size) = excesses.fold(self.round_trip.excess(now, round_trip), Ord::min);
+        let excesses = one_way.map(|delay| self.one_way.excess(delay)).into_iter();
+        let (excess, base_size) = excesses.fold(self.round_trip.excess(round_trip), Ord::min);
         let base_size = usize::from(base_size);
 
         // The base frame's own time at the bottleneck is not in `excess`, nor are its bytes here.

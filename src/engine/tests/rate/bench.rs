@@ -63,6 +63,8 @@ pub struct Measured {
     pub alarm_p95: Duration,
     /// 250 ms and three full frames.
     pub alarm_limit: Duration,
+    /// The mean over the stretch, as a share of the link's rate.
+    pub estimate: f64,
 }
 
 impl Measured {
@@ -76,6 +78,8 @@ pub struct Bench {
     pub link: Link,
     /// When each alarm was sent, by its payload.
     alarms: HashMap<Vec<u8>, Time>,
+    /// The estimate at each of those times.
+    estimates: Vec<f64>,
     pub bulk_sent: usize,
 }
 
@@ -90,7 +94,7 @@ impl Bench {
         net.checks_deliveries = false;
         net.wire().latency = link.round_trip / 2;
         net.wire().bottleneck = [Some(link.bottleneck()); 2];
-        Self { net, link, alarms: HashMap::new(), bulk_sent: 0 }
+        Self { net, link, alarms: HashMap::new(), estimates: Vec::new(), bulk_sent: 0 }
     }
 
     /// Changes the rate. The queue keeps its size in bytes.
@@ -130,11 +134,21 @@ impl Bench {
                     let payload = self.net.payload(32);
                     self.net.datagram(GATEWAY, HUB, flow(GATEWAY, ALARMS), &payload);
                     self.alarms.insert(payload, at);
+                    self.estimates.push(self.estimate());
                     at + alarm_gap.mul_f64(self.net.rng.random_range(0.5..1.5))
                 }
             };
         }
         self.net.run(end.since(self.net.now));
+    }
+
+    /// Sends until the gateway takes the link for down, and says how long that took.
+    pub fn load_until_stalled(&mut self, bits: u64) -> Duration {
+        let start = self.net.now;
+        while self.net.stats(GATEWAY).stalled.get() == 0 {
+            self.load(bits, self.link.at_least(secs(1), 1));
+        }
+        self.net.now.since(start)
     }
 
     pub fn send_bulk(&mut self, packets: usize) {
@@ -154,6 +168,7 @@ impl Bench {
     pub fn measure(&mut self, bits: [u64; 2], duration: Duration) -> Measured {
         self.net.clear_logs();
         self.alarms.clear();
+        self.estimates.clear();
         let (start, end) = (self.net.now, self.net.now + duration);
         self.load_both_ways(bits, duration);
         let alarms = std::mem::take(&mut self.alarms);
@@ -174,6 +189,7 @@ impl Bench {
             alarm_p95: delays.get(delays.len() * 95 / 100).map_or(Duration::MAX, |p95| {
                 p95.saturating_sub(self.net.nodes[GATEWAY].wire.latency)
             }),
+            estimate: self.estimates.iter().sum::<f64>() / self.estimates.len() as f64,
             alarm_limit: ms(250) + self.link.time_for(3 * full_frame),
         }
     }

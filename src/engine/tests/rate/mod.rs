@@ -21,14 +21,14 @@ fn table(name: &str, header: &str, case: impl Fn(Link) -> (String, bool)) {
 const OVERLOAD_HEADER: &str = " fill  alarms lost  p95 delay    limit  estimate";
 
 fn overload_row(bench: &Bench, measured: &Measured) -> (String, bool) {
-    let Measured { fill, alarms_lost, alarm_p95, alarm_limit } = measured;
+    let Measured { fill, alarms_lost, alarm_p95, alarm_limit, estimate } = measured;
     let cells = format!(
         "{:3.0} %  {:9.1} %  {:7.2} s  {:5.2} s  {:6.0} %",
         100.0 * fill,
         100.0 * alarms_lost,
         alarm_p95.as_secs_f64(),
         alarm_limit.as_secs_f64(),
-        100.0 * bench.estimate(),
+        100.0 * estimate,
     );
     (cells, measured.meets_targets() && !bench.had_outage())
 }
@@ -75,9 +75,7 @@ fn a_backlog_held_through_an_outage_arrives() {
                 bench.load(link.rate / 3, link.at_least(secs(10), 20));
             }
             bench.net.wire().cut = [true; 2];
-            while bench.net.stats(GATEWAY).stalled.get() == 0 {
-                bench.load(link.rate / 3, link.at_least(secs(1), 1));
-            }
+            bench.load_until_stalled(link.rate / 3);
             let length = link.at_least(secs(5), 60);
             bench.send_bulk(bench.bulk_packets_in(length));
             bench.net.run(secs(1));
@@ -90,6 +88,21 @@ fn a_backlog_held_through_an_outage_arrives() {
         });
         let cells = |(share, time): (f64, f64)| format!("{:14.1} %  {time:3.0} s", 100.0 * share);
         (format!("{} {}", cells(never_up), cells(was_up)), never_up.0.min(was_up.0) >= 0.98)
+    });
+}
+
+#[test]
+fn an_outage_is_noticed_under_any_load() {
+    table("outage", "noticed after, at a third of the rate and at twice", |link| {
+        let times = [link.rate / 3, 2 * link.rate].map(|bits| {
+            let mut bench = plain(link);
+            bench.load(bits, link.at_least(secs(15), 30));
+            bench.net.wire().cut = [true; 2];
+            bench.load_until_stalled(bits)
+        });
+        let limit = secs(10) + 10 * link.round_trip + link.at_least(Duration::ZERO, 64);
+        let [light, heavy] = times.map(|time| time.as_secs_f64());
+        (format!("{light:34.0} s {heavy:11.0} s"), times.iter().all(|&time| time <= limit))
     });
 }
 
@@ -129,9 +142,9 @@ fn the_rate_follows_a_link_that_drops_to_a_quarter_and_comes_back() {
             bench.set_rate(rate);
             bench.load(bits, bench.link.at_least(secs(25), 60));
             let measured = bench.measure([bits, 0], bench.link.at_least(secs(10), 120));
-            let is_met = measured.meets_targets() && (0.85..1.15).contains(&bench.estimate());
+            let is_met = measured.meets_targets() && (0.85..1.15).contains(&measured.estimate);
             (
-                format!("{:11.0} %  {:6.0} %", 100.0 * measured.fill, 100.0 * bench.estimate()),
+                format!("{:11.0} %  {:6.0} %", 100.0 * measured.fill, 100.0 * measured.estimate),
                 is_met,
             )
         });
