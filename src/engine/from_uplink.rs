@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::peer::Traffic;
+use super::receiver::Traffic;
 use super::stats::Rejection;
 use super::{Delivery, Engine, Limits, Path, Transmit};
 use crate::link::{Admission, Call, Refusal, Sealed, SourcePort};

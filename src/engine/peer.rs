@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::receiver::{Context, Receiver};
+use super::receiver::{Context, Receiver, Traffic};
 use super::sender::{Outbound, Poll, Sender, TooManyShapes};
 use super::shared::Shared;
 use super::stats::{DropReason, PeerStats, PeerView, Rejection};
@@ -10,14 +10,6 @@ use super::{Delivery, Path, PeerId, PeerSettings};
 use crate::link::{Established, Link, Opened, Origin};
 use crate::time::{Time, nanos};
 use crate::wire::{HEADER_LEN, Header, TAG_LEN};
-
-/// What a message from a peer counts as.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Traffic {
-    /// Packets, pieces of them, or parity.
-    Data,
-    Control,
-}
 
 pub struct Peer {
     pub id: PeerId,

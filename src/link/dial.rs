@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::session::{Attempt, Keys};
+use super::session::{ANSWERED_WITHIN, Attempt, Keys};
 use super::{Local, PublicKey, SourcePort};
 use crate::time::Time;
 use crate::wire::{Cookie, Hello, MAC_LEN, Response};
@@ -15,9 +15,8 @@ const FIRST_REPEATED_FOR: Duration = Duration::from_secs(2);
 const REPEATED_FOR: Duration = Duration::from_secs(30);
 /// An initiation is also tried this often at each address.
 const LEAST_ROUNDS: usize = 2;
-/// A response is accepted to this many initiations, for this long.
+/// A response is accepted to this many initiations.
 const MOST_CALLS: usize = 4;
-pub const ANSWERED_WITHIN: Duration = Duration::from_secs(120);
 /// One initiation in this many leaves from the port that last worked.
 const OLD_PORT_EVERY: u32 = 3;
 

@@ -5,13 +5,12 @@
 
 use std::time::Duration;
 
-use super::path::PathState;
+use super::path::{LEAST_ASK_GAP, PathState};
 use super::sent::Ask;
 use crate::time::Time;
 
 /// A frame asks once this many times the cost of a report has been sent since the last that did.
 const BYTES_PER_REPORT_BYTE: usize = 60;
-pub const LEAST_ASK_GAP: Duration = Duration::from_millis(250);
 /// A frame asks after this long however little was sent, so that no outage goes unseen for days.
 const LONGEST_ASK_GAP: Duration = Duration::from_secs(600);
 /// Reports that leave closer together than this take over a quarter of the slowest link.

@@ -3,8 +3,9 @@
 
 use std::time::Duration;
 
-use super::{Established, Exchange, Link, Local, Path, Role, Session, Time};
-use crate::link::session::{Cipher, Keys};
+use super::path::Exchange;
+use super::{Established, Link, Local, Path, Role, Time};
+use crate::link::session::{Cipher, Keys, Session};
 use crate::wire::{Header, TAG_LEN};
 
 impl Link {

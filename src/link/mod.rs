@@ -12,10 +12,11 @@
 //! | `dial`, `backoff`, `failback` | Where and when to call |
 //! | `takeover` | Whether a caller with a new epoch gets the link |
 //!
-//! This file has the link's states and what changes them. `timers` runs its timers, `control`
-//! makes its own messages, `seal` turns a plaintext into a frame, and `receive` has what it does
-//! with each kind of message.
+//! The link's own work is in five files. `state` brings it up and takes it down, `timers` runs its
+//! timers, `control` decides on its own messages, `seal` turns a plaintext into a frame, and
+//! `receive` has what it does with each kind of message.
 
+mod address;
 mod backoff;
 mod control;
 mod dial;
@@ -28,15 +29,17 @@ mod receive;
 mod seal;
 mod sent;
 mod session;
+mod state;
 mod takeover;
 mod timers;
 mod window;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use rand::RngExt;
 
+pub use address::{Path, SourcePort};
 pub use path::{Mtu, Rate};
 pub use receive::{Opened, Origin, Refusal};
 pub use seal::{FrameInfo, Sealed};
@@ -44,6 +47,7 @@ pub use sent::{Event, Fate, Item};
 pub use session::{
     Admission, BadKey, Call, Gate, LONGEST_LIFETIME, Local, Offer, PrivateKey, PublicKey,
 };
+pub use state::{Established, PeerChange};
 pub use takeover::Duplicate;
 pub use window::{ReceiveWindow, WINDOW};
 
@@ -53,105 +57,11 @@ use backoff::Backoff;
 use dial::Dialer;
 use failback::Failback;
 use liveness::Liveness;
-use path::{Exchange, PathState};
+use path::PathState;
 use sent::SentFrames;
-use session::{Role, Session, Sessions};
-use takeover::{FormerEpoch, Takeover};
-
-/// How long replies are still taken from a hub that this node has left for a preferred one.
-const FORMER_HUB_HEARD_FOR: Duration = Duration::from_secs(60);
-
-/// The two ends of a message on the uplink.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Path {
-    /// The other end. An IPv4 address must not be in mapped form.
-    pub remote: SocketAddr,
-    /// The local address that a message reached, or must leave from. `None` is any.
-    pub local: Option<IpAddr>,
-}
-
-impl Path {
-    /// What a message of `len` bytes costs on this path, with its IP and UDP headers.
-    pub(crate) fn cost(&self, len: usize) -> usize {
-        len + crate::packet::udp_overhead(self.remote.is_ipv6())
-    }
-}
-
-impl From<SocketAddr> for Path {
-    fn from(remote: SocketAddr) -> Self {
-        Self { remote, local: None }
-    }
-}
-
-/// An engine's name for a local UDP port. A driver that is free to choose its port gives each
-/// name a port of its own, and any other driver ignores it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SourcePort(pub u64);
-
-impl SourcePort {
-    /// The port that the driver opened at the start.
-    pub const FIRST: Self = Self(0);
-}
-
-/// Lanes hold their packets in every state but `Up`.
-///
-/// ```text
-///        something needs the link          a handshake ends, or a report comes
-/// Idle ◄──────────────────────────► Connecting ◄──────────────────────────────► Up ◄─► Switching
-///        nothing does any more             reports stay away, the keys expire,
-///                                          or the peer has lost the session
-/// ```
-enum State {
-    Idle,
-    /// The link calls the peer, or without an endpoint pings it where it last was.
-    Connecting {
-        /// The peer was heard, which is reason enough for one try even if no packet waits.
-        peer_was_heard: bool,
-    },
-    Up {
-        since: Time,
-    },
-    /// A preferred hub has answered. The link first waits for the present hub's last report.
-    Switching(Box<Switch>),
-}
-
-struct Switch {
-    session: Session,
-    address: Path,
-    source: SourcePort,
-    handshake: Exchange,
-    /// The frame whose report ends the wait, and when it ends without one.
-    last_ping: u64,
-    deadline: Time,
-}
-
-/// A hub that this node has left, whose replies may still be on their way.
-struct FormerHub {
-    session: Session,
-    window: ReceiveWindow,
-    until: Time,
-}
-
-/// What a new session means for the state that the two ends keep in step.
-#[derive(Clone, Copy, Debug)]
-pub struct Established {
-    pub peer: PeerChange,
-    /// The peer has forgotten this node. The number is of packets that it never reported on.
-    pub forgotten: Option<u32>,
-    pub theirs: Hello,
-}
-
-/// Whether the peer is the one of the last session. If not, what it defined before is void.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PeerChange {
-    Same,
-    /// It has restarted, or this is the first session.
-    Restarted,
-    /// This node has returned to a preferred hub, and the former one is still running.
-    PreferredHub,
-    /// It is another node with the same key, so what waits for the last one is not for it.
-    Duplicate,
-}
+use session::{Role, Sessions};
+use state::{FormerHub, State, Switch};
+use takeover::Takeover;
 
 pub struct Link {
     pub peer: PublicKey,
@@ -344,107 +254,6 @@ impl Link {
             repair_frames: offer.repair_frames,
             keepalive: seconds.try_into().unwrap_or(0),
         }
-    }
-
-    /// Takes a session into use, and brings the link up at `address`.
-    fn establish(
-        &mut self,
-        now: Time,
-        local: &mut Local,
-        session: Session,
-        address: Path,
-        handshake: Exchange,
-    ) -> Established {
-        let (mine, theirs) = (session.keys.mine, session.keys.theirs);
-        let peer = match theirs.epoch == self.peer_epoch {
-            true => PeerChange::Same,
-            false => self.begin_peer_epoch(now, &session, address.remote),
-        };
-        let is_forgotten = peer != PeerChange::Same || theirs.peer_epoch != self.epoch;
-        let forgotten = is_forgotten.then(|| self.sent.restart(&mine, self.next_sequence));
-        if self.path.remote() != Some(address.remote) {
-            self.failback.on_endpoint_changed(now);
-        }
-        self.sessions.establish(local, session);
-        self.path.on_handshake(address, handshake);
-        if is_forgotten {
-            // No report will come for what was sent, so the link starts as if it had been down.
-            self.go_down(local);
-        }
-        self.come_up(now, local, handshake);
-        Established { peer, forgotten, theirs }
-    }
-
-    /// Forgets the peer's last epoch for that of `session`, and says what kind of change that is.
-    fn begin_peer_epoch(&mut self, now: Time, session: &Session, from: SocketAddr) -> PeerChange {
-        let theirs = &session.keys.theirs;
-        if let (Role::Responder, Some(other)) = (session.role, self.path.remote()) {
-            if self.takeover.is_former(theirs.epoch) {
-                self.takeover.on_duplicate(now, Duplicate { connected: from, other });
-            }
-            let next_sequence = self.window.next_sequence();
-            self.takeover.on_epoch_replaced(FormerEpoch { epoch: self.peer_epoch, next_sequence });
-        }
-        self.peer_epoch = theirs.epoch;
-        (self.window, self.report, self.takeover.held) = (ReceiveWindow::after(theirs), None, None);
-        self.path.forget_delays();
-        match self.takeover.suspects_duplicate(now) {
-            true => PeerChange::Duplicate,
-            false => PeerChange::Restarted,
-        }
-    }
-
-    /// Ends [`State::Switching`].
-    fn finish_switch(&mut self, now: Time, local: &mut Local) -> Option<Established> {
-        let State::Switching(switch) = std::mem::replace(&mut self.state, State::Idle) else {
-            return None;
-        };
-        self.forget_former_hub(local);
-        self.former_hub = self.sessions.take_current().map(|session| {
-            let (window, until) = (self.window.clone(), now + FORMER_HUB_HEARD_FOR);
-            Box::new(FormerHub { session, window, until })
-        });
-        self.path.source = switch.source;
-        let established =
-            self.establish(now, local, switch.session, switch.address, switch.handshake);
-        Some(Established { peer: PeerChange::PreferredHub, ..established })
-    }
-
-    fn forget_former_hub(&mut self, local: &mut Local) {
-        if let Some(former) = self.former_hub.take() {
-            local.release(former.session.index());
-        }
-    }
-
-    fn come_up(&mut self, now: Time, local: &mut Local, exchange: Exchange) {
-        // Initiations that are still open carry an outdated `peer_epoch`.
-        self.dialer.abandon(local);
-        self.backoff.stop();
-        self.last_heard = now;
-        if self.is_down() {
-            self.state = State::Up { since: now };
-            self.liveness.reset_timeout();
-            self.path.on_link_up(now, self.next_sequence, exchange);
-        }
-    }
-
-    fn go_down(&mut self, local: &mut Local) {
-        if let State::Switching(switch) = std::mem::replace(&mut self.state, State::Idle) {
-            local.release(switch.session.index());
-        }
-        self.backoff.stop();
-        self.must_ping = false;
-    }
-
-    /// Takes the link down so that only a handshake brings it back, and no late report. A link
-    /// that is switching has had its handshake.
-    fn require_handshake(&mut self) {
-        if let State::Up { .. } = self.state {
-            (self.state, self.must_ping) = (State::Idle, false);
-            self.backoff.stop();
-        }
-        self.sent.forget_asks();
-        self.dialer.turn_to(self.endpoint_position().unwrap_or(0));
     }
 }
 

@@ -14,7 +14,6 @@ mod restore;
 
 pub use admit::Conversations;
 
-use super::peer::Traffic;
 use super::sender::FlowTable;
 use super::shared::Shared;
 use super::stats::{DropReason, PeerStats, Rejection};
@@ -40,6 +39,14 @@ pub struct Context<'a, F> {
     pub channels: u8,
     pub window: &'a mut ReceiveWindow,
     pub deliver: &'a mut F,
+}
+
+/// What a message from a peer counts as.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Traffic {
+    /// Packets, pieces of them, or parity.
+    Data,
+    Control,
 }
 
 /// What a frame held, besides the packets that were delivered.

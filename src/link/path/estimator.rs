@@ -19,7 +19,6 @@ use std::time::Duration;
 use super::BitRate;
 use super::congestion::{CongestionDetector, Signal};
 use super::delay::DelaySample;
-use crate::link::liveness::LEAST_ASK_GAP;
 use crate::time::Time;
 
 /// No estimate is lower. It is far below any link that Sheaf is meant for.
@@ -36,6 +35,8 @@ const PROBE_PAUSE: Duration = Duration::from_secs(1);
 const PROBE_PAUSE_FRAMES: usize = 4;
 /// A probe that was delayed by less than this has not measured a bottleneck.
 const LEAST_MEASURABLE: Duration = Duration::from_millis(20);
+/// A busy link asks for reports this often.
+pub const LEAST_ASK_GAP: Duration = Duration::from_millis(250);
 /// While there is a queue, frames ask for reports this often.
 const QUEUE_ASK_GAP: Duration = Duration::from_millis(100);
 

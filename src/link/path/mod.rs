@@ -16,7 +16,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 pub use bit_rate::BitRate;
+pub use estimator::LEAST_ASK_GAP;
 pub use mtu::{Mtu, MtuProbe};
+pub use round_trip::Exchange;
 
 use super::sent::{Feedback, SentFrame, SentFrames};
 use super::{FrameInfo, Path, SourcePort};
@@ -58,26 +60,6 @@ pub enum Rate {
 impl Rate {
     pub fn fixed(self) -> Option<u64> {
         if let Self::Fixed(bits) = self { Some(bits) } else { None }
-    }
-}
-
-/// A message and its answer, timed while the link was coming up.
-#[derive(Clone, Copy)]
-pub struct Exchange {
-    pub elapsed: Duration,
-    /// Otherwise `elapsed` may include repeats, and the round trip is at most that.
-    pub is_exact: bool,
-    /// That of this node's message, with the IP headers.
-    pub size: usize,
-}
-
-impl Exchange {
-    pub fn exact(elapsed: Duration, size: usize) -> Self {
-        Self { elapsed, is_exact: true, size }
-    }
-
-    pub fn inexact(elapsed: Duration, size: usize) -> Self {
-        Self { elapsed, is_exact: false, size }
     }
 }
 

@@ -6,6 +6,26 @@ use std::time::Duration;
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(250)..=Duration::from_secs(120);
 
+/// A message and its answer, timed while the link was coming up.
+#[derive(Clone, Copy)]
+pub struct Exchange {
+    pub elapsed: Duration,
+    /// Otherwise `elapsed` may include repeats, and the round trip is at most that.
+    pub is_exact: bool,
+    /// That of this node's message, with the IP headers.
+    pub size: usize,
+}
+
+impl Exchange {
+    pub fn exact(elapsed: Duration, size: usize) -> Self {
+        Self { elapsed, is_exact: true, size }
+    }
+
+    pub fn inexact(elapsed: Duration, size: usize) -> Self {
+        Self { elapsed, is_exact: false, size }
+    }
+}
+
 pub struct RoundTrip {
     smoothed: Option<Duration>,
     variation: Duration,

@@ -16,7 +16,6 @@ pub use local::{Local, Offer};
 
 use std::time::Duration;
 
-use super::dial::ANSWERED_WITHIN;
 use crate::time::Time;
 use crate::wire::{Index, MAC_LEN};
 
@@ -25,6 +24,7 @@ const MOST_SESSIONS: usize = 4;
 /// How long old keys stay once the peer uses new ones, for frames that are still on their way.
 const OVERLAP: Duration = Duration::from_secs(60);
 /// A response may take this long to arrive, and the frame that confirms it as long again.
+pub const ANSWERED_WITHIN: Duration = Duration::from_secs(120);
 const CONFIRMED_WITHIN: Duration = ANSWERED_WITHIN.saturating_mul(2);
 /// Far below what either cipher can bear under one key.
 const MOST_FRAMES: u64 = 1 << 26;
