@@ -146,7 +146,10 @@ fn check_recovery(net: &mut Net) {
     // A frame that met a restarted hub is lost, so it takes a second one to be sure of the link.
     for (round, reply) in [false, false, true, false, true].into_iter().enumerate() {
         net.clear_logs();
-        (1..=GATEWAYS).for_each(|gateway| send(net, gateway, 1, 2000, reply));
+        // Only a burst of more than a frame or two can show that a slow link has become fast.
+        for _ in 0..if matches!(round, 1 | 2) { 3 } else { 1 } {
+            (1..=GATEWAYS).for_each(|gateway| send(net, gateway, 1, 2000, reply));
+        }
         net.run(if round < 3 { RECOVERY } else { secs(1) });
         let recovered = round < 3 || net.got.len() == GATEWAYS;
         let nodes: Vec<_> = net.got.iter().map(|got| got.node).collect();

@@ -44,10 +44,21 @@ pub struct DelaySample {
 }
 
 /// The delay of a frame, in nanoseconds plus any constant.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy)]
 struct Delay {
     nanos: i64,
     size: u16,
+}
+
+impl Delay {
+    /// The one that makes the better base. On a slow link, a small frame that waited in a queue can
+    /// still beat a large one that did not. So it must win by most of the time that its size saves.
+    fn lesser(self, other: Self, rate: Option<BitRate>) -> Self {
+        let (low, high) = if self.nanos <= other.nanos { (self, other) } else { (other, self) };
+        let fewer_bytes = usize::from(high.size.saturating_sub(low.size));
+        let saved = rate.map_or(Duration::ZERO, |rate| rate.time_for(fewer_bytes / 4 * 3));
+        if high.nanos - low.nanos >= saved.as_nanos() as i64 { low } else { high }
+    }
 }
 
 /// The least delay of the last one to two periods.
@@ -57,8 +68,8 @@ struct BaseDelay {
 }
 
 impl BaseDelay {
-    fn least(&self) -> Option<Delay> {
-        self.periods.into_iter().flatten().min()
+    fn least(&self, rate: Option<BitRate>) -> Option<Delay> {
+        self.periods.into_iter().flatten().reduce(|new, old| new.lesser(old, rate))
     }
 
     fn begin_period(&mut self) {
@@ -66,10 +77,10 @@ impl BaseDelay {
     }
 
     /// Returns by how much `delay` exceeds the base, and the size of the base frame.
-    fn excess(&mut self, delay: Delay) -> (Duration, u16) {
-        self.periods[0] = Some(self.periods[0].map_or(delay, |least| least.min(delay)));
-        let base = self.least().unwrap_or(delay);
-        (Duration::from_nanos(delay.nanos.abs_diff(base.nanos)), base.size)
+    fn excess(&mut self, delay: Delay, rate: Option<BitRate>) -> (Duration, u16) {
+        self.periods[0] = Some(self.periods[0].map_or(delay, |least| least.lesser(delay, rate)));
+        let base = self.least(rate).unwrap_or(delay);
+        (Duration::from_nanos((delay.nanos - base.nanos).max(0) as u64), base.size)
     }
 }
 
@@ -105,12 +116,12 @@ impl ReportedAsk {
 
 impl DelayEstimator {
     pub fn least_round_trip(&self) -> Option<Duration> {
-        self.round_trip.least().map(|least| Duration::from_nanos(least.nanos.unsigned_abs()))
+        self.round_trip.least(None).map(|least| Duration::from_nanos(least.nanos.unsigned_abs()))
     }
 
     /// A handshake of `size` bytes took at most `elapsed`.
     pub fn on_handshake(&mut self, elapsed: Duration, size: usize) {
-        if self.round_trip.least().is_none() {
+        if self.round_trip.least(None).is_none() {
             self.handshake = Some(Delay { nanos: elapsed.as_nanos() as i64, size: size as u16 });
         }
     }
@@ -121,9 +132,9 @@ impl DelayEstimator {
         let Some(handshake) = self.handshake.take() else { return };
         let queue = round_trip.nanos - handshake.nanos;
         if queue > CERTAIN_QUEUE.as_nanos() as i64 {
-            self.round_trip.excess(handshake);
+            self.round_trip.excess(handshake, None);
             if let Some(one_way) = one_way {
-                self.one_way.excess(Delay { nanos: one_way.nanos - queue, ..handshake });
+                self.one_way.excess(Delay { nanos: one_way.nanos - queue, ..handshake }, None);
             }
         }
     }
@@ -139,8 +150,8 @@ impl DelayEstimator {
         self.previous = None;
     }
 
-    /// Lets old delays go. `rate` is that of the bottleneck, if it is known.
-    pub fn expire(&mut self, now: Time, rate: Option<BitRate>) {
+    /// Lets old delays go.
+    fn expire(&mut self, now: Time, rate: Option<BitRate>) {
         let for_bytes = rate.map_or(Duration::ZERO, |rate| rate.time_for(BASE_PERIOD_BYTES));
         if now >= self.period_start + BASE_PERIOD.max(for_bytes) {
             self.one_way.begin_period();
@@ -149,20 +160,23 @@ impl DelayEstimator {
         }
     }
 
+    /// `rate` is that of the bottleneck, if it is known.
     pub fn sample(
         &mut self,
         now: Time,
         feedback: &Feedback,
         outcomes: impl DoubleEndedIterator<Item = Outcome> + Clone,
+        rate: Option<BitRate>,
     ) -> DelaySample {
+        self.expire(now, rate);
         let (ask, frame) = (feedback.ask, feedback.ask.frame);
         let round_trip = Delay { nanos: now.nanos_since(frame.sent_at) as i64, size: frame.size };
         let one_way = feedback.report.arrival.map(|arrival| self.one_way_delay(&ask, arrival));
         self.start_from_handshake(round_trip, one_way);
         // The round trip also holds the queue of the way back, and the one-way delay the drift
         // between the clocks. The lesser excess has the least of either.
-        let excesses = one_way.map(|delay| self.one_way.excess(delay)).into_iter();
-        let (excess, base_size) = excesses.fold(self.round_trip.excess(round_trip), Ord::min);
+        let excesses = one_way.map(|delay| self.one_way.excess(delay, rate)).into_iter();
+        let (excess, base_size) = excesses.fold(self.round_trip.excess(round_trip, rate), Ord::min);
         let base_size = usize::from(base_size);
 
         // The base frame's own time at the bottleneck is not in `excess`, nor are its bytes here.

@@ -14,6 +14,7 @@
 //!   └──────────── a queue shows ──────────────────────────────────────────────────────┘
 //! ```
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::BitRate;
@@ -30,8 +31,9 @@ const PROBE_LEAD: Duration = Duration::from_millis(80);
 /// A probe raises the rate by at most `FIRST_GROWTH`, or by `GROWTH` if the one before raised it too.
 const FIRST_GROWTH: f64 = 1.25;
 const GROWTH: f64 = 2.0;
-/// The pause after a probe that found no more, in time and in full frames.
-const PROBE_PAUSE: Duration = Duration::from_secs(1);
+/// The pause after a probe that found no more is the time of a few full frames, within limits. The
+/// upper one lets an estimate that is far too low recover soon.
+const PROBE_PAUSES: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(40);
 const PROBE_PAUSE_FRAMES: usize = 4;
 /// A probe that was delayed by less than this has not measured a bottleneck.
 const LEAST_MEASURABLE: Duration = Duration::from_millis(20);
@@ -266,7 +268,10 @@ impl RateEstimator {
     fn settle_at(&mut self, now: Time, rate: BitRate, mtu: usize) {
         (self.phase, self.rate, self.headroom) =
             (Phase::Paced, rate.max(LEAST_RATE), Headroom::Exhausted);
-        let pause = PROBE_PAUSE.max(self.rate.time_for(PROBE_PAUSE_FRAMES * mtu));
+        let pause = self
+            .rate
+            .time_for(PROBE_PAUSE_FRAMES * mtu)
+            .clamp(*PROBE_PAUSES.start(), *PROBE_PAUSES.end());
         self.probe = RateProbe::Allowed { from: now + pause };
     }
 }

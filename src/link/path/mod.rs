@@ -380,8 +380,7 @@ impl PathState {
         }
         self.round_trip.on_sample(now.since(feedback.ask.frame.sent_at));
         self.mtu.on_report(sent.outcomes(feedback), feedback.lost_frames);
-        self.delay.expire(now, self.known_rate());
-        let sample = self.delay.sample(now, feedback, sent.outcomes(feedback));
+        let sample = self.delay.sample(now, feedback, sent.outcomes(feedback), self.known_rate());
         self.queue_delay = Some(QueueDelay { delay: sample.queue, measured_at: now });
         self.in_flight = sent.bytes_after(&feedback.ask);
         if self.setting == Rate::Auto {
