@@ -133,7 +133,7 @@ impl Lane {
     }
 
     pub fn has_room_for(&self, size: usize) -> bool {
-        self.fits(self.queue.entries().len() + 1, self.queue.record_bytes() + size, 1)
+        self.fits(self.queue.len() + 1, self.queue.record_bytes() + size, 1)
     }
 
     /// Whether a record would fit if all that [`Lane::drop_oldest`] can drop gave way.
@@ -147,7 +147,7 @@ impl Lane {
     /// Whether the lane is at most half full with a record of `size` more.
     #[inline]
     pub fn is_roomy(&self, size: usize) -> bool {
-        self.fits(self.queue.entries().len() + 1, self.queue.record_bytes() + size, 2)
+        self.fits(self.queue.len() + 1, self.queue.record_bytes() + size, 2)
     }
 
     /// `write` must append exactly the entry's body.
@@ -275,10 +275,12 @@ impl Lane {
     fn apply_rule(&mut self) -> Option<Close> {
         // Working on a copy keeps the loop in registers.
         let (mut scan, splitting) = (self.scan, self.queue.split.is_some());
-        let mut entries = self.queue.entries()[scan.count..].iter();
-        while scan.closed.is_none()
-            && let Some(entry) = entries.next()
-        {
+        let entries = self.queue.entries();
+        while scan.closed.is_none() {
+            if scan.count > 0 && !splitting {
+                scan.add_while_open(entries);
+            }
+            let Some(entry) = entries.get(scan.count) else { break };
             let (first, deadline) = (scan.count == 0, scan.span.0.plus_nanos(scan.rule.wait));
             // The rest of a split packet has waited its turn already.
             let overflows = scan.bytes + entry.size() > scan.rule.bytes || splitting;
@@ -342,6 +344,20 @@ impl Lane {
 }
 
 impl Scan {
+    /// Adds the packets that come in order and close nothing, which nearly all do.
+    #[inline]
+    fn add_while_open(&mut self, entries: &[Entry]) {
+        let deadline = self.span.0.plus_nanos(self.rule.wait);
+        let end = entries.len().min(self.rule.packets.saturating_sub(1));
+        for entry in entries.get(self.count..end).unwrap_or_default() {
+            let bytes = self.bytes + entry.size();
+            if bytes > self.rule.bytes || entry.arrival < self.span.1 || entry.arrival > deadline {
+                break;
+            }
+            (self.count, self.bytes, self.span.1) = (self.count + 1, bytes, entry.arrival);
+        }
+    }
+
     #[inline]
     fn add(&mut self, entry: &Entry) {
         let (earliest, latest) =

@@ -8,26 +8,31 @@ use crate::time::Time;
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
     pub arrival: Time,
-    pub flow: FlowId,
-    /// The low 8 bits are the length of its record's tag and length, and the rest that of its body.
-    lengths: u32,
+    /// From the top: 32 bits of flow, 24 of the body's length, and 8 of the length of its record's
+    /// tag and length. With only two fields, an entry is passed in registers.
+    packed: u64,
 }
 
 impl Entry {
     #[inline]
     pub fn new(arrival: Time, flow: FlowId, head_len: usize, body_len: usize) -> Self {
-        Self { arrival, flow, lengths: (body_len << 8 | head_len) as u32 }
+        Self { arrival, packed: u64::from(flow.0) << 32 | (body_len << 8 | head_len) as u64 }
+    }
+
+    #[inline]
+    pub fn flow(&self) -> FlowId {
+        FlowId((self.packed >> 32) as u32)
     }
 
     #[inline]
     pub fn body_len(&self) -> usize {
-        (self.lengths >> 8) as usize
+        (self.packed as u32 >> 8) as usize
     }
 
     /// The length of its record, by which policies and buffers count.
     #[inline]
     pub fn size(&self) -> usize {
-        self.body_len() + (self.lengths & 0xff) as usize
+        self.body_len() + (self.packed & 0xff) as usize
     }
 }
 
@@ -44,7 +49,7 @@ pub struct Split {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Front {
     pub count: usize,
-    body_bytes: usize,
+    pub body_bytes: usize,
     record_bytes: usize,
 }
 
@@ -118,6 +123,11 @@ impl Queue {
     #[inline]
     pub fn entries(&self) -> &[Entry] {
         self.entries.waiting()
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.entries.items.len() - self.entries.head
     }
 
     /// Each packet with its body, oldest first.

@@ -163,11 +163,14 @@ impl Liveness {
     /// cautious. So while data is held back, pings go out early, at doubling pauses. Each joins
     /// the end of the queue, and its report says when that has drained.
     fn early_ping_at(&self, path: &PathState) -> Time {
-        let pause = path.early_ping_gap().max(LEAST_PING_GAP) * (1 << self.early_pings.min(16));
-        if path.is_starting() {
-            return self.silence.map_or(Time::NEVER, |_| self.last_ask + pause);
-        }
-        path.held_since().map_or(Time::NEVER, |since| since.max(self.last_ask + pause))
+        let held_since = match path.is_starting() {
+            true => self.silence.map(|_| self.last_ask),
+            false => path.held_since(),
+        };
+        held_since.map_or(Time::NEVER, |since| {
+            let pause = path.early_ping_gap().max(LEAST_PING_GAP) * (1 << self.early_pings.min(16));
+            since.max(self.last_ask + pause)
+        })
     }
 
     pub fn check(&mut self, now: Time, path: &PathState, keepalive: Option<Duration>) -> Verdict {

@@ -77,25 +77,21 @@ impl Sender {
         let on_time = policy.max_wait().map_or(u64::MAX, |wait| {
             nanos(wait).saturating_add(nanos(wait) / 10 + nanos(GRACE + frame_time))
         });
-        let (mut native, mut late) = (0, 0);
-        for entry in entries {
-            native += entry.body_len() + usize::from(self.flows.get(entry.flow).header_len);
-            late += u64::from(now.nanos_since(entry.arrival) > on_time);
-        }
         self.stats.packets_sent.add(count as u64);
-        self.stats.native_bytes.add(native as u64);
 
         let (stats, bytes) = (&state.stats, packed.record_bytes);
         show_limits(stats, lane);
         stats.frames(close.trigger).add(1);
         stats.packets_sent.add(count as u64);
-        stats.late.add(late);
         stats.record_bytes.add(bytes as u64);
         stats.compressed_bytes.add((bytes * coded_len).checked_div(packed.len).unwrap_or(0) as u64);
 
         let histograms = &shared.class_stats[class];
         histograms.wait.record_all(entries.iter().map(|entry| close.at.nanos_since(entry.arrival)));
-        histograms.delay.record_all(entries.iter().map(|entry| now.nanos_since(entry.arrival)));
+        let delays = entries.iter().map(|entry| now.nanos_since(entry.arrival));
+        let mut late = 0;
+        histograms.delay.record_all(delays.inspect(|&delay| late += u64::from(delay > on_time)));
+        stats.late.add(late);
         histograms.frame_packets.record(count as u64);
         histograms.frame_bytes.record(bytes as u64);
         if let Some(last) = state.last_close.replace(close.at) {

@@ -42,7 +42,7 @@ impl Sender {
         take: impl Fn(&mut Lane) -> Option<Entry>,
     ) {
         while let Some(entry) = take(&mut self.lanes[class]) {
-            self.flows.release(entry.flow);
+            self.flows.release(&[entry]);
             shared.queued -= 1;
             self.count_drop(shared, class, entry, reason);
             show_queue(&self.states[class].stats, self.lanes[class].queue());

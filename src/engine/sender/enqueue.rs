@@ -148,7 +148,7 @@ impl Sender {
     ) {
         if self.lanes[class].is_roomy(entry.size()) || self.make_room(shared, class, entry) {
             self.lanes[class].push(entry, write);
-            self.flows.hold(entry.flow);
+            self.flows.hold(entry.flow());
             shared.queued += 1;
         }
     }
@@ -172,11 +172,11 @@ impl Sender {
     /// Moves the packets of a class that a reload removed into the classes that now match them.
     pub(super) fn reclassify(&mut self, shared: &mut Shared, lane: &Lane) {
         for (&entry, body) in lane.queue().iter() {
-            let flow = self.flows.get(entry.flow);
+            let flow = self.flows.get(entry.flow());
             let size = body.len() - flow.shape.map_or(0, |shape| shape.lead_len());
             let class = flow.classes.pick(&shared.classes, size);
             self.push(shared, class, entry, |out| out.extend_from_slice(body));
-            self.flows.release(entry.flow);
+            self.flows.release(&[entry]);
             shared.queued -= 1;
         }
     }

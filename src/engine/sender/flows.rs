@@ -7,7 +7,7 @@ use std::hash::BuildHasher;
 use foldhash::fast::FixedState;
 use hashbrown::HashTable;
 
-use crate::aggregate::{Candidates, Class};
+use crate::aggregate::{Candidates, Class, Entry};
 use crate::codec::FlowId;
 use crate::engine::Inlet;
 use crate::packet::FlowKey;
@@ -33,7 +33,7 @@ pub struct Flow {
     pub opener: Opener,
     pub classes: Candidates,
     /// The header bytes that a packet would have had beyond its record's body.
-    pub header_len: u8,
+    header_len: u8,
     /// The length that the tag of its records is likely to have.
     pub tag_len: u8,
     /// The class whose room it takes.
@@ -78,8 +78,6 @@ fn shape_bits(shape: Option<Shape>) -> u64 {
 #[derive(Default)]
 struct Share {
     flows: Vec<FlowId>,
-    /// How many of them have packets waiting.
-    busy: usize,
     /// Where the search for a flow to evict goes on.
     cursor: usize,
 }
@@ -99,6 +97,8 @@ pub struct FlowTable {
     /// By class.
     shares: Vec<Share>,
     limit: usize,
+    /// A bit for each class whose flows are known to all have packets waiting.
+    all_busy: u64,
     /// Counts the changes that can alter whether a packet from the peer is a reply.
     pub generation: u64,
 }
@@ -111,6 +111,7 @@ impl FlowTable {
             hasher: FixedState::with_seed(seed),
             shares: Vec::new(),
             limit: limit as usize,
+            all_busy: 0,
             generation: 0,
         }
     }
@@ -118,13 +119,12 @@ impl FlowTable {
     /// Sorts the flows into new classes.
     pub fn configure(&mut self, classes: &[Class]) {
         self.generation += 1;
+        self.all_busy = 0;
         self.shares = classes.iter().map(|_| Share::default()).collect();
         for (flow, id) in self.flows.iter_mut().zip(0..) {
             flow.classify(classes, flow.dscp);
             flow.owner = flow.classes.first() as u8;
-            let share = &mut self.shares[usize::from(flow.owner)];
-            share.flows.push(FlowId(id));
-            share.busy += usize::from(flow.waiting > 0);
+            self.shares[usize::from(flow.owner)].flows.push(FlowId(id));
         }
     }
 
@@ -173,13 +173,15 @@ impl FlowTable {
     /// The clock algorithm: a flow that was used since the last search gets another round.
     fn evict(&mut self, class: usize) -> Option<FlowId> {
         let share = &mut self.shares[class];
-        let steps = if share.busy < share.flows.len() { 2 * share.flows.len() } else { 0 };
+        let steps = if self.all_busy >> class & 1 == 0 { 2 * share.flows.len() } else { 0 };
         let id = (0..steps).find_map(|_| {
             let at = share.cursor % share.flows.len();
             share.cursor = at + 1;
             let flow = &mut self.flows[share.flows[at].0 as usize];
             (!std::mem::take(&mut flow.is_recent) && flow.waiting == 0).then_some(share.flows[at])
-        })?;
+        });
+        self.all_busy |= u64::from(id.is_none()) << class;
+        let id = id?;
         let hash = self.hasher.hash_one(self.get(id).key);
         if let Ok(entry) = self.ids.find_entry(hash, |&other| other == id) {
             entry.remove();
@@ -196,15 +198,21 @@ impl FlowTable {
     #[inline]
     pub fn hold(&mut self, id: FlowId) {
         let flow = &mut self.flows[id.0 as usize];
-        self.shares[usize::from(flow.owner)].busy += usize::from(flow.waiting == 0);
         (flow.waiting, flow.is_recent) = (flow.waiting + 1, true);
     }
 
-    /// Notes that a packet of the flow has left its lane.
+    /// Notes that packets have left their lane, and returns the header bytes that they would have
+    /// had beyond their records' bodies.
     #[inline]
-    pub fn release(&mut self, id: FlowId) {
-        let flow = &mut self.flows[id.0 as usize];
-        flow.waiting -= 1;
-        self.shares[usize::from(flow.owner)].busy -= usize::from(flow.waiting == 0);
+    pub fn release(&mut self, entries: &[Entry]) -> usize {
+        let (mut header_bytes, mut freed) = (0, 0);
+        for entry in entries {
+            let flow = &mut self.flows[entry.flow().0 as usize];
+            flow.waiting -= 1;
+            header_bytes += usize::from(flow.header_len);
+            freed |= u64::from(flow.waiting == 0) << flow.owner;
+        }
+        self.all_busy &= !freed;
+        header_bytes
     }
 }

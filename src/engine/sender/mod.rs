@@ -232,7 +232,8 @@ impl Sender {
     /// Takes the packets that ended in a frame out of their lane.
     fn remove_sent(&mut self, shared: &mut Shared, class: usize, packed: &Packed) {
         let (lane, count) = (&mut self.lanes[class], packed.ended.count);
-        lane.queue().entries()[..count].iter().for_each(|entry| self.flows.release(entry.flow));
+        let header_bytes = self.flows.release(&lane.queue().entries()[..count]);
+        self.stats.native_bytes.add((header_bytes + packed.ended.body_bytes) as u64);
         lane.remove_sent(packed.ended, packed.split);
         shared.queued -= count as u64;
         account::show_queue(&self.states[class].stats, lane.queue());

@@ -16,7 +16,7 @@ use crate::wire::{Definition, Piece, number, tag};
 const PADDING_MARGIN: usize = 2 * Piece::MAX_OVERHEAD + Definition::MAX_LEN;
 
 /// What went into a frame.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Packed {
     /// The length of the plaintext.
     pub len: usize,
@@ -46,7 +46,7 @@ impl Packer<'_> {
             if at >= cut.least && entry.arrival > cut.horizon {
                 break;
             }
-            let Some(reference) = self.numbers.reference(entry.flow, sequence) else { break };
+            let Some(reference) = self.numbers.reference(entry.flow(), sequence) else { break };
             let record = Record { tag: reference.tag, body };
             let allowed = cut.bytes - packed.record_bytes;
             // Nearly every record is whole, fits, and is of a flow that the peer knows.
@@ -58,14 +58,18 @@ impl Packer<'_> {
                 let definition =
                     reference.needs_definition.then(|| self.definition(entry)).flatten();
                 let may_split = at == 0 || cut.fill;
-                if !self.put_defining_or_splitting(
-                    &mut out,
-                    &mut packed,
+                // Lending copies lets the loop keep its own state in registers.
+                let (mut rest, mut so_far) = (std::mem::take(&mut out), packed);
+                let ends = self.put_defining_or_splitting(
+                    &mut rest,
+                    &mut so_far,
                     definition,
                     record,
                     allowed,
                     may_split,
-                ) {
+                );
+                (out, packed) = (rest, so_far);
+                if !ends {
                     break;
                 }
             }
@@ -84,13 +88,18 @@ impl Packer<'_> {
         let (split, first) = (queue.split()?, queue.entries().first()?);
         let age = self.link.next_sequence() - split.first_frame;
         (age <= number::MAX as u64
-            && self.numbers.is_unchanged_since(first.flow, split.first_frame))
+            && self.numbers.is_unchanged_since(first.flow(), split.first_frame))
         .then_some(split)
     }
 
     fn definition(&self, entry: &Entry) -> Option<Definition> {
-        let flow = self.flows.get(entry.flow);
-        Some(self.numbers.definition(entry.flow, flow.key, flow.shape?, self.link.next_sequence()))
+        let flow = self.flows.get(entry.flow());
+        Some(self.numbers.definition(
+            entry.flow(),
+            flow.key,
+            flow.shape?,
+            self.link.next_sequence(),
+        ))
     }
 
     /// Writes as much of a record as fits `out` and the `allowed` record bytes, after any

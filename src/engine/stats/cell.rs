@@ -51,7 +51,7 @@ impl Histogram {
         let (mut bucket, mut run, mut sum) = (0, 0, 0u64);
         let (mut low, mut high) = (0, self.bounds[0]);
         for value in values {
-            if value < low || value > high {
+            if value.wrapping_sub(low) > high - low {
                 self.buckets[bucket].add(std::mem::take(&mut run));
                 while bucket > 0 && value <= self.bounds[bucket - 1] {
                     bucket -= 1;
