@@ -52,6 +52,13 @@ pub struct Cut {
     pub pad: bool,
 }
 
+impl Cut {
+    /// Whether the frame is to take `entry` after `count` others, if it has room.
+    pub fn takes(&self, count: usize, entry: &Entry) -> bool {
+        count < self.most && (count < self.least || entry.arrival <= self.horizon)
+    }
+}
+
 /// The limits of the frame rule as they stand.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Rule {

@@ -133,8 +133,14 @@ impl Queue {
     /// Each packet with its body, oldest first.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = (&Entry, &[u8])> {
-        let mut rest = self.bodies.waiting();
-        self.entries().iter().map(move |entry| {
+        self.iter_after(Front::default())
+    }
+
+    /// The same for the packets behind `front`.
+    #[inline]
+    pub fn iter_after(&self, front: Front) -> impl Iterator<Item = (&Entry, &[u8])> {
+        let mut rest = &self.bodies.waiting()[front.body_bytes..];
+        self.entries()[front.count..].iter().map(move |entry| {
             let body;
             (body, rest) = rest.split_at(entry.body_len());
             (entry, body)

@@ -16,11 +16,11 @@ pub struct FlowId(pub u32);
 enum Numbering {
     #[default]
     None,
-    /// Its packets travel whole, and need no number.
-    Whole,
     /// The peer may not know the number.
     Unconfirmed,
     Confirmed,
+    /// Its packets travel whole, and need no number.
+    Whole,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -86,8 +86,17 @@ impl FlowNumbers {
         number::len(self.bindings[at].tag as usize)
     }
 
-    /// How frame `sequence` refers to a flow. `None` if the frame has used up every number.
+    /// The tag by which frame `sequence` refers to a flow, if it needs no definition.
     #[inline]
+    pub fn known_tag(&mut self, flow: FlowId, sequence: u64) -> Option<usize> {
+        let binding = &mut self.bindings[flow.0 as usize];
+        matches!(binding.numbering, Numbering::Whole | Numbering::Confirmed).then(|| {
+            (binding.used_in, binding.is_recent) = (sequence, true);
+            binding.tag as usize
+        })
+    }
+
+    /// How frame `sequence` refers to a flow. `None` if the frame has used up every number.
     pub fn reference(&mut self, flow: FlowId, sequence: u64) -> Option<Reference> {
         if self.bindings[flow.0 as usize].numbering == Numbering::None {
             self.renumber(flow, sequence)?;

@@ -66,10 +66,7 @@ impl Link {
         let least = LEAST_RENEWAL_GAP.max(self.path.transit(now) + self.path.timeout());
         self.backoff.on_try(now, 1, least);
         let position = self.endpoint_position().unwrap_or(0);
-        if self.is_rekey_due() {
-            self.failback.on_rekey_due();
-        }
-        let preferred = self.failback.take_try(now, position);
+        let preferred = self.failback.take_try(now, position, self.is_rekey_due());
         self.dialer.turn_to(preferred.unwrap_or(position));
         if !self.is_rekey_due() {
             self.backoff.stop();

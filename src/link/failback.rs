@@ -37,17 +37,17 @@ impl Failback {
     }
 
     pub fn is_due(&self, now: Time) -> bool {
-        self.bytes_sent >= BYTES_PER_TRY && now >= self.since + self.pause
+        self.bytes_sent >= BYTES_PER_TRY && self.has_paused(now)
     }
 
-    /// A handshake is needed anyway, to renew keys, so a try need not wait for traffic.
-    pub fn on_rekey_due(&mut self) {
-        self.bytes_sent = self.bytes_sent.max(BYTES_PER_TRY);
+    fn has_paused(&self, now: Time) -> bool {
+        now >= self.since + self.pause
     }
 
     /// If a try is due from the endpoint at `position`, notes it and gives the position to try.
-    pub fn take_try(&mut self, now: Time, position: usize) -> Option<usize> {
-        if position == 0 || !self.is_due(now) {
+    /// While keys are due for renewal a handshake is needed anyway, so a try waits for no traffic.
+    pub fn take_try(&mut self, now: Time, position: usize, is_rekey_due: bool) -> Option<usize> {
+        if position == 0 || !(self.is_due(now) || is_rekey_due && self.has_paused(now)) {
             return None;
         }
         let (pause, tries) = ((2 * self.pause).min(*PAUSES.end()), self.tries);

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::Sender;
 use super::pack::Packed;
-use crate::aggregate::{Close, Lane, Policy, Queue, Trigger};
+use crate::aggregate::{Close, Entry, Lane, Policy, Queue, Trigger};
 use crate::engine::Transmit;
 use crate::engine::shared::Shared;
-use crate::engine::stats::{LaneStats, Sample};
+use crate::engine::stats::{ClassStats, LaneStats, Sample};
 use crate::link::Sealed;
 use crate::time::{Time, nanos};
 
@@ -51,6 +51,36 @@ pub fn show_queue(stats: &LaneStats, queue: &Queue) {
     stats.queued_bytes.set(queue.record_bytes() as u64);
 }
 
+/// Records how long packets waited until their frame `closed`, and until it left `now`. Returns how
+/// many took longer than `on_time` nanoseconds to leave.
+fn record_times(
+    stats: &ClassStats,
+    entries: &[Entry],
+    closed: Time,
+    now: Time,
+    on_time: u64,
+) -> u64 {
+    let wait = |entry: &Entry| closed.nanos_since(entry.arrival);
+    let delay = |entry: &Entry| now.nanos_since(entry.arrival);
+    let (mut is_in_order, mut latest, mut arrivals) = (true, Time::ZERO, 0u64);
+    for entry in entries {
+        is_in_order &= entry.arrival >= latest;
+        (latest, arrivals) = (entry.arrival, arrivals.wrapping_add(entry.arrival.as_nanos()));
+    }
+    if is_in_order && latest <= closed.min(now) {
+        let sum_until =
+            |end: Time| end.as_nanos().wrapping_mul(entries.len() as u64).wrapping_sub(arrivals);
+        stats.wait.record_falling(entries, wait, sum_until(closed));
+        stats.delay.record_falling(entries, delay, sum_until(now));
+        return entries.partition_point(|entry| delay(entry) > on_time) as u64;
+    }
+    for entry in entries {
+        stats.wait.record(wait(entry));
+        stats.delay.record(delay(entry));
+    }
+    entries.iter().filter(|entry| delay(entry) > on_time).count() as u64
+}
+
 fn show_limits(stats: &LaneStats, lane: &Lane) {
     stats.max_wait.set(lane.max_wait().map_or(u64::MAX, nanos));
     stats.max_size.set(lane.max_size() as u64);
@@ -87,11 +117,7 @@ impl Sender {
         stats.compressed_bytes.add((bytes * coded_len).checked_div(packed.len).unwrap_or(0) as u64);
 
         let histograms = &shared.class_stats[class];
-        histograms.wait.record_all(entries.iter().map(|entry| close.at.nanos_since(entry.arrival)));
-        let delays = entries.iter().map(|entry| now.nanos_since(entry.arrival));
-        let mut late = 0;
-        histograms.delay.record_all(delays.inspect(|&delay| late += u64::from(delay > on_time)));
-        stats.late.add(late);
+        stats.late.add(record_times(histograms, entries, close.at, now, on_time));
         histograms.frame_packets.record(count as u64);
         histograms.frame_bytes.record(bytes as u64);
         if let Some(last) = state.last_close.replace(close.at) {

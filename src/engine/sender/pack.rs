@@ -40,38 +40,18 @@ pub struct Packer<'a> {
 impl Packer<'_> {
     pub fn pack(&mut self, queue: &Queue, cut: &Cut, room: &mut [u8]) -> Packed {
         let limit = if cut.pad { room.len().min(cut.bytes + PADDING_MARGIN) } else { room.len() };
-        let (mut out, sequence) = (&mut room[..limit], self.link.next_sequence());
         let mut packed = Packed { split: self.resumable(queue), ..Packed::default() };
-        for (at, (entry, body)) in queue.iter().enumerate().take(cut.most) {
-            if at >= cut.least && entry.arrival > cut.horizon {
+        if packed.split.is_none() {
+            let known = queue.iter().take(cut.least);
+            (packed.ended, packed.record_bytes) =
+                self.put_known(known, &mut room[..limit.min(cut.bytes)]);
+        }
+        let mut out = &mut room[packed.record_bytes..limit];
+        for (entry, body) in queue.iter_after(packed.ended) {
+            if !cut.takes(packed.ended.count, entry)
+                || !self.put(&mut out, &mut packed, cut, entry, body)
+            {
                 break;
-            }
-            let Some(reference) = self.numbers.reference(entry.flow(), sequence) else { break };
-            let record = Record { tag: reference.tag, body };
-            let allowed = cut.bytes - packed.record_bytes;
-            // Nearly every record is whole, fits, and is of a flow that the peer knows.
-            let is_simple = !reference.needs_definition && packed.split.is_none();
-            if is_simple && record.len() <= allowed.min(out.len()) {
-                record.put(&mut out);
-                packed.record_bytes += record.len();
-            } else {
-                let definition =
-                    reference.needs_definition.then(|| self.definition(entry)).flatten();
-                let may_split = at == 0 || cut.fill;
-                // Lending copies lets the loop keep its own state in registers.
-                let (mut rest, mut so_far) = (std::mem::take(&mut out), packed);
-                let ends = self.put_defining_or_splitting(
-                    &mut rest,
-                    &mut so_far,
-                    definition,
-                    record,
-                    allowed,
-                    may_split,
-                );
-                (out, packed) = (rest, so_far);
-                if !ends {
-                    break;
-                }
             }
             packed.ended.add(entry);
         }
@@ -102,19 +82,43 @@ impl Packer<'_> {
         ))
     }
 
-    /// Writes as much of a record as fits `out` and the `allowed` record bytes, after any
-    /// definition. Says whether that was the rest of it.
+    /// Writes records for as long as they fit whole and are of flows that the peer knows, as nearly
+    /// all are. Returns them, and their length. On its own, the loop stays in registers.
     #[inline(never)]
-    fn put_defining_or_splitting(
+    fn put_known<'q>(
+        &mut self,
+        packets: impl Iterator<Item = (&'q Entry, &'q [u8])>,
+        mut out: &mut [u8],
+    ) -> (Front, usize) {
+        let (mut ended, room, sequence) = (Front::default(), out.len(), self.link.next_sequence());
+        for (entry, body) in packets {
+            let Some(tag) = self.numbers.known_tag(entry.flow(), sequence) else { break };
+            let record = Record { tag, body };
+            if record.len() > out.len() {
+                break;
+            }
+            record.put(&mut out);
+            ended.add(entry);
+        }
+        (ended, room - out.len())
+    }
+
+    /// Writes as much of a packet's record as `out` and `cut` allow, after its flow's definition if
+    /// the peer may need that. Says whether that was the rest of the record.
+    fn put(
         &mut self,
         out: &mut &mut [u8],
         packed: &mut Packed,
-        definition: Option<Definition>,
-        record: Record,
-        allowed: usize,
-        may_split: bool,
+        cut: &Cut,
+        entry: &Entry,
+        body: &[u8],
     ) -> bool {
         let sequence = self.link.next_sequence();
+        let Some(reference) = self.numbers.reference(entry.flow(), sequence) else { return false };
+        let record = Record { tag: reference.tag, body };
+        let definition = reference.needs_definition.then(|| self.definition(entry)).flatten();
+        let allowed = cut.bytes - packed.record_bytes;
+        let may_split = packed.ended.count == 0 || cut.fill;
         let free = out.len().saturating_sub(definition.map_or(0, |definition| definition.len()));
         let Split { first_frame, sent } =
             packed.split.unwrap_or(Split { first_frame: sequence, sent: 0 });

@@ -41,32 +41,34 @@ impl Histogram {
     }
 
     pub fn record(&self, value: u64) {
-        self.record_all([value]);
+        self.buckets[self.bucket_of(value)].add(1);
+        self.add_to_sum(value);
     }
 
-    /// Records a frame's values and returns their sum. Neighbours mostly share a bucket, so this
-    /// steps from bucket to bucket, and stores only when it leaves one.
+    /// Records values that never rise from one of `items` to the next, as the waits of a frame's
+    /// packets seldom do, and that add up to `sum`. It looks at only a few of them.
     #[inline]
-    pub fn record_all(&self, values: impl IntoIterator<Item = u64>) -> u64 {
-        let (mut bucket, mut run, mut sum) = (0, 0, 0u64);
-        let (mut low, mut high) = (0, self.bounds[0]);
-        for value in values {
-            if value.wrapping_sub(low) > high - low {
-                self.buckets[bucket].add(std::mem::take(&mut run));
-                while bucket > 0 && value <= self.bounds[bucket - 1] {
-                    bucket -= 1;
-                }
-                bucket += self.bounds[bucket..].iter().take_while(|&&bound| bound < value).count();
-                low = bucket.checked_sub(1).map_or(0, |below| self.bounds[below] + 1);
-                high = self.bounds.get(bucket).copied().unwrap_or(u64::MAX);
-            }
-            run += 1;
-            sum = sum.wrapping_add(value);
+    pub fn record_falling<T>(&self, mut items: &[T], value: impl Fn(&T) -> u64, sum: u64) {
+        while let Some(first) = items.first() {
+            let bucket = self.bucket_of(value(first));
+            let run = match bucket.checked_sub(1) {
+                Some(below) => items.partition_point(|item| value(item) > self.bounds[below]),
+                None => items.len(),
+            };
+            self.buckets[bucket].add(run as u64);
+            items = &items[run..];
         }
-        self.buckets[bucket].add(run);
-        self.sum_thousands.add(sum / 1000);
-        self.sum_units.add(sum % 1000);
-        sum
+        self.add_to_sum(sum);
+    }
+
+    #[inline]
+    fn bucket_of(&self, value: u64) -> usize {
+        self.bounds.iter().take_while(|&&bound| bound < value).count()
+    }
+
+    fn add_to_sum(&self, amount: u64) {
+        self.sum_thousands.add(amount / 1000);
+        self.sum_units.add(amount % 1000);
     }
 
     pub fn bounds(&self) -> &'static [u64] {
@@ -90,7 +92,8 @@ mod tests {
     #[test]
     fn a_value_on_a_bound_belongs_to_that_bucket() {
         let histogram = Histogram::new(&[10, 20]);
-        histogram.record_all([2500, 21, 20, 11, 10, 0, 15]);
+        histogram.record_falling(&[2500, 21, 20, 11, 10, 0], |&value| value, 2562);
+        histogram.record(15);
         assert_eq!(histogram.counts().collect::<Vec<_>>(), [2, 3, 2]);
         assert_eq!(histogram.sum(), 2577.0);
     }
