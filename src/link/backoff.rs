@@ -32,6 +32,10 @@ impl Backoff {
         self.due
     }
 
+    pub fn since_last_try(&self, now: Time) -> Duration {
+        self.last_try.map_or(Duration::ZERO, |last| now.since(last))
+    }
+
     /// Asks for a try as soon as the last one is `pause` old.
     pub fn retry_after(&mut self, now: Time, pause: Duration) {
         self.due = self.due.min(self.last_try.map_or(now, |last| last + pause));

@@ -91,7 +91,10 @@ impl Link {
     /// The response to a caller with a new epoch, once the old one has had its time to answer.
     fn held_response(&mut self, now: Time, buffer: &mut [u8]) -> Option<Sealed> {
         let is_down = self.is_down();
-        let held = self.takeover.held.take_if(|held| is_down || now >= held.admit_at)?;
+        let held = self.takeover.held.as_mut().filter(|held| is_down || now >= held.admit_at)?;
+        if std::mem::replace(&mut held.has_left, true) {
+            return None;
+        }
         let pending = self.sessions.pending().find(|it| it.session.index() == held.index)?;
         // The round trip is measured from here.
         pending.session.created = now;

@@ -139,7 +139,7 @@ impl Liveness {
     }
 
     /// Forgives the silence so far, and has the next data frame ask.
-    pub fn reset_timeout(&mut self) {
+    pub fn forgive_silence(&mut self) {
         (self.silence, self.ask_next) = (None, true);
     }
 
@@ -163,13 +163,13 @@ impl Liveness {
     /// cautious. So while data is held back, pings go out early, at doubling pauses. Each joins
     /// the end of the queue, and its report says when that has drained.
     fn early_ping_at(&self, path: &PathState) -> Time {
-        let held_since = match path.is_starting() {
+        let earliest = match path.is_starting() {
             true => self.silence.map(|_| self.last_ask),
-            false => path.held_since(),
+            false => path.data_overdue_since(),
         };
-        held_since.map_or(Time::NEVER, |since| {
+        earliest.map_or(Time::NEVER, |earliest| {
             let pause = path.early_ping_gap().max(LEAST_PING_GAP) * (1 << self.early_pings.min(16));
-            since.max(self.last_ask + pause)
+            earliest.max(self.last_ask + pause)
         })
     }
 

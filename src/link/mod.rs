@@ -226,7 +226,7 @@ impl Link {
 
     /// Two nodes that were found to use the peer's key since the last call.
     pub fn take_duplicate(&mut self) -> Option<Duplicate> {
-        self.takeover.unreported.take()
+        self.takeover.to_announce.take()
     }
 
     /// This node's part in the handshake that made the session in use.

@@ -63,7 +63,7 @@ impl Link {
         if call.hello.epoch != self.peer_epoch && self.takeover.is_stale(&call.hello) {
             return Err(Refusal::Replayed);
         }
-        let held = self.takeover.held.as_ref().map(|held| held.index);
+        let held = self.takeover.unanswered().map(|held| held.index);
         if let Some(repeated) = self.sessions.pending().find(|pending| pending.mac == call.mac) {
             return Ok((Some(repeated.session.index()) != held).then(|| repeated.response.clone()));
         }
@@ -86,7 +86,7 @@ impl Link {
         let held = match self.takeover.held.take() {
             Some(earlier) => {
                 self.sessions.retain(local, |session| session.index() != earlier.index);
-                HeldResponse { index: hello.index, path, ..earlier }
+                HeldResponse { index: hello.index, path, has_left: false, ..earlier }
             }
             None => {
                 self.must_ping = true;
@@ -94,7 +94,8 @@ impl Link {
                     true => Time::NEVER,
                     false => self.ping_answered_by(now),
                 };
-                HeldResponse { index: hello.index, path, first_ping: self.next_sequence, admit_at }
+                let first_ping = self.next_sequence;
+                HeldResponse { index: hello.index, path, first_ping, admit_at, has_left: false }
             }
         };
         self.takeover.held = Some(held);
@@ -138,6 +139,9 @@ impl Link {
             self.backoff.stop();
             self.must_ping = true;
             return Ok(None);
+        }
+        if self.is_down() {
+            self.path.forget_if_slower(self.backoff.since_last_try(now));
         }
         self.path.source = source;
         Ok(Some(self.establish(now, local, session, address, handshake)))
@@ -251,6 +255,7 @@ impl Link {
             let ping = Exchange::exact(now.since(asked.sent_at), asked.size.into());
             self.path.on_exchange(ping);
             self.come_up(now, local, ping);
+            self.path.resume_in_flight(now, self.sent.bytes_after(&feedback.ask));
         } else {
             let sample = self.path.on_report(now, &feedback, &self.sent);
             self.liveness.on_loss_measured(sample.lost_frames, sample.frames);
@@ -272,13 +277,13 @@ impl Link {
         {
             switch.deadline = now;
         }
-        self.refuse_takeover(now, local, asked.sequence);
+        self.refuse_caller_if_alive(now, local, asked.sequence);
         Some(losses)
     }
 
-    /// A report on a frame that was sent after the held response shows that the connected node is
-    /// alive, so the caller is refused.
-    fn refuse_takeover(&mut self, now: Time, local: &mut Local, asked: u64) {
+    /// A report on a frame that was sent after a caller with a new epoch came shows that the
+    /// connected node is alive. The caller is then refused, unless it has confirmed its session.
+    fn refuse_caller_if_alive(&mut self, now: Time, local: &mut Local, asked: u64) {
         if let Some(held) = self.takeover.held.take_if(|held| asked >= held.first_ping)
             && let Some(connected) = self.path.remote()
         {

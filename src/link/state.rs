@@ -151,7 +151,7 @@ impl Link {
         self.last_heard = now;
         if self.is_down() {
             self.state = State::Up { since: now };
-            self.liveness.reset_timeout();
+            self.liveness.forgive_silence();
             self.path.on_link_up(now, self.next_sequence, exchange);
         }
     }

@@ -36,6 +36,8 @@ pub struct HeldResponse {
     pub first_ping: u64,
     /// When the response leaves if no such report has come.
     pub admit_at: Time,
+    /// It has, but a late report can still refuse the caller.
+    pub has_left: bool,
 }
 
 /// An epoch of the peer that another has replaced.
@@ -52,10 +54,15 @@ pub struct Takeover {
     former_epochs: VecDeque<FormerEpoch>,
     duplicate_seen: Option<Time>,
     /// For the engine to pass on.
-    pub unreported: Option<Duplicate>,
+    pub to_announce: Option<Duplicate>,
 }
 
 impl Takeover {
+    /// The response that has yet to leave.
+    pub fn unanswered(&self) -> Option<&HeldResponse> {
+        self.held.as_ref().filter(|held| !held.has_left)
+    }
+
     pub fn suspects_duplicate(&self, now: Time) -> bool {
         self.duplicate_seen.is_some_and(|seen| now < seen + SUSPECTED_FOR)
     }
@@ -65,7 +72,7 @@ impl Takeover {
     }
 
     pub fn on_duplicate(&mut self, now: Time, duplicate: Duplicate) {
-        (self.duplicate_seen, self.unreported) = (Some(now), Some(duplicate));
+        (self.duplicate_seen, self.to_announce) = (Some(now), Some(duplicate));
     }
 
     pub fn on_epoch_replaced(&mut self, former: FormerEpoch) {
@@ -85,7 +92,7 @@ impl Takeover {
     /// Whether an initiation is older than the last frame of a former epoch. It is then a late
     /// copy or a replay, and no sign of a second node.
     pub fn is_stale(&self, hello: &Hello) -> bool {
-        let is_later = |former: &FormerEpoch| former.next_sequence > hello.sequence;
-        self.former_epochs.iter().any(|former| former.epoch == hello.epoch && is_later(former))
+        let went_further = |former: &FormerEpoch| former.next_sequence > hello.sequence;
+        self.former_epochs.iter().any(|former| former.epoch == hello.epoch && went_further(former))
     }
 }

@@ -88,7 +88,7 @@ impl Link {
             || self.is_unproved()
             || self.dialer.is_challenged();
         let control = if is_waiting { Time::ZERO } else { self.backoff.due() };
-        let response = self.takeover.held.as_ref().map_or(Time::NEVER, |held| held.admit_at);
+        let response = self.takeover.unanswered().map_or(Time::NEVER, |held| held.admit_at);
         let former_hub = self.former_hub.as_ref().map_or(Time::NEVER, |former| former.until);
         let control = control.max(self.path.control_ready_at());
         by_state.min(control).min(response).min(former_hub).min(self.sessions.deadline())

@@ -135,9 +135,7 @@ impl Sender {
             if self.up_since.is_none() {
                 return Poll::WaitUntil(Time::NEVER);
             }
-            if due.lanes == 0 {
-                link.path.on_backlog_gone();
-            }
+            link.path.set_data_due(now, due.lanes != 0);
             let wanted_at = if probe.is_some() { now } else { due.earliest };
             let ready_at = link.path.ready_at().max(wanted_at);
             if ready_at > now {

@@ -98,3 +98,14 @@ fn a_late_copy_of_an_initiation_from_before_a_restart_is_no_duplicate() {
     assert_eq!(net.nodes[HUB].engine.take_duplicate(), None);
     assert_eq!(net.rejected(HUB, Rejection::DuplicateKey), 0);
 }
+
+#[test]
+fn a_report_that_comes_after_the_response_has_left_still_refuses_the_twin() {
+    let mut net = twins(1);
+    net.nodes[GATEWAY].wire.latency = ms(200);
+    net.nodes[TWIN].wire.latency = ms(150);
+    converse(&mut net, &[TWIN], 20);
+    assert_eq!(net.got.len(), 0);
+    let (_, duplicate) = net.nodes[HUB].engine.take_duplicate().unwrap();
+    assert_eq!(duplicate.connected, net.nodes[GATEWAY].address);
+}

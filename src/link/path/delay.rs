@@ -53,7 +53,7 @@ struct Delay {
 impl Delay {
     /// The one that makes the better base. On a slow link, a small frame that waited in a queue can
     /// still beat a large one that did not. So it must win by most of the time that its size saves.
-    fn lesser(self, other: Self, rate: Option<BitRate>) -> Self {
+    fn better_base(self, other: Self, rate: Option<BitRate>) -> Self {
         let (low, high) = if self.nanos <= other.nanos { (self, other) } else { (other, self) };
         let fewer_bytes = usize::from(high.size.saturating_sub(low.size));
         let saved = rate.map_or(Duration::ZERO, |rate| rate.time_for(fewer_bytes / 4 * 3));
@@ -68,18 +68,21 @@ struct BaseDelay {
 }
 
 impl BaseDelay {
-    fn least(&self, rate: Option<BitRate>) -> Option<Delay> {
-        self.periods.into_iter().flatten().reduce(|new, old| new.lesser(old, rate))
+    fn base(&self, rate: Option<BitRate>) -> Option<Delay> {
+        self.periods.into_iter().flatten().reduce(|new, old| new.better_base(old, rate))
     }
 
     fn begin_period(&mut self) {
         self.periods = [None, self.periods[0]];
     }
 
-    /// Returns by how much `delay` exceeds the base, and the size of the base frame.
-    fn excess(&mut self, delay: Delay, rate: Option<BitRate>) -> (Duration, u16) {
-        self.periods[0] = Some(self.periods[0].map_or(delay, |least| least.lesser(delay, rate)));
-        let base = self.least(rate).unwrap_or(delay);
+    fn record(&mut self, delay: Delay, rate: Option<BitRate>) {
+        self.periods[0] = Some(self.periods[0].map_or(delay, |base| base.better_base(delay, rate)));
+    }
+
+    /// By how much `delay` exceeds the base, and the size of the base frame.
+    fn excess(&self, delay: Delay, rate: Option<BitRate>) -> (Duration, u16) {
+        let base = self.base(rate).unwrap_or(delay);
         (Duration::from_nanos((delay.nanos - base.nanos).max(0) as u64), base.size)
     }
 }
@@ -92,7 +95,7 @@ pub struct DelayEstimator {
     /// The latest difference between the clocks, in milliseconds, by which the next is widened.
     offset: i64,
     previous: Option<ReportedAsk>,
-    /// The last handshake's round trip, until the first report.
+    /// The most that the handshake's round trip took, until the first report gives a base.
     handshake: Option<Delay>,
 }
 
@@ -116,12 +119,12 @@ impl ReportedAsk {
 
 impl DelayEstimator {
     pub fn least_round_trip(&self) -> Option<Duration> {
-        self.round_trip.least(None).map(|least| Duration::from_nanos(least.nanos.unsigned_abs()))
+        self.round_trip.base(None).map(|least| Duration::from_nanos(least.nanos.unsigned_abs()))
     }
 
     /// A handshake of `size` bytes took at most `elapsed`.
     pub fn on_handshake(&mut self, elapsed: Duration, size: usize) {
-        if self.round_trip.least(None).is_none() {
+        if self.round_trip.base(None).is_none() {
             self.handshake = Some(Delay { nanos: elapsed.as_nanos() as i64, size: size as u16 });
         }
     }
@@ -132,9 +135,9 @@ impl DelayEstimator {
         let Some(handshake) = self.handshake.take() else { return };
         let queue = round_trip.nanos - handshake.nanos;
         if queue > CERTAIN_QUEUE.as_nanos() as i64 {
-            self.round_trip.excess(handshake, None);
+            self.round_trip.record(handshake, None);
             if let Some(one_way) = one_way {
-                self.one_way.excess(Delay { nanos: one_way.nanos - queue, ..handshake }, None);
+                self.one_way.record(Delay { nanos: one_way.nanos - queue, ..handshake }, None);
             }
         }
     }
@@ -173,6 +176,8 @@ impl DelayEstimator {
         let round_trip = Delay { nanos: now.nanos_since(frame.sent_at) as i64, size: frame.size };
         let one_way = feedback.report.arrival.map(|arrival| self.one_way_delay(&ask, arrival));
         self.start_from_handshake(round_trip, one_way);
+        self.round_trip.record(round_trip, rate);
+        one_way.into_iter().for_each(|delay| self.one_way.record(delay, rate));
         // The round trip also holds the queue of the way back, and the one-way delay the drift
         // between the clocks. The lesser excess has the least of either.
         let excesses = one_way.map(|delay| self.one_way.excess(delay, rate)).into_iter();

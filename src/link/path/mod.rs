@@ -41,7 +41,7 @@ const CONTROL_FRACTION: u32 = 3;
 const UNMEASURED_PING_GAP: Duration = Duration::from_secs(2);
 /// No frame is given longer than this to get through the bottleneck.
 const LONGEST_TRANSIT: Duration = Duration::from_secs(60);
-/// A round trip or a rate is forgotten if the link comes up this many times faster than it allows.
+/// A round trip or a rate is forgotten if the link comes up this many times faster or slower.
 const OUTDATED_BY: u32 = 4;
 /// A queue this short is left alone, since it may be an error of measurement.
 const TOLERATED_QUEUE: Duration = Duration::from_millis(10);
@@ -84,6 +84,8 @@ pub struct PathState {
     pacer: Pacer,
     /// The bytes sent since the last frame that was reported on.
     in_flight: usize,
+    /// Since when some frame has been due without a break.
+    data_due_since: Option<Time>,
     /// When a report last let frames go that had been held back.
     released_at: Time,
     /// A rate that the path has at least, and when all that was sent has crossed it at that rate.
@@ -104,6 +106,7 @@ impl PathState {
             estimator: RateEstimator::new(),
             pacer: Pacer::default(),
             in_flight: 0,
+            data_due_since: None,
             released_at: Time::ZERO,
             proved_rate: None,
             crossed_by: Time::ZERO,
@@ -245,11 +248,12 @@ impl PathState {
         }
     }
 
-    /// Since when data has been held back for longer than the pace explains, if it is: until a
+    /// When the pace alone would have let the next frame go, if one waits for much longer: until a
     /// report comes, or until a queue has drained.
-    pub fn held_since(&self) -> Option<Time> {
+    pub fn data_overdue_since(&self) -> Option<Time> {
         let rate = self.estimator.pacing_rate()?;
-        let since = self.pacer.last_data_at() + rate.time_for(2 * self.mtu.size());
+        let waits_since = self.data_due_since?.max(self.pacer.last_data_at());
+        let since = waits_since + rate.time_for(2 * self.mtu.size());
         (self.ready_at() > since + 2 * self.early_ping_gap()).then_some(since)
     }
 
@@ -271,22 +275,37 @@ impl PathState {
 
     /// The link has come up by `exchange`, and frames before `next_sequence` say nothing about it.
     pub fn on_link_up(&mut self, now: Time, next_sequence: u64, exchange: Exchange) {
-        // The link may have been at its worst just before it went down.
+        // The link may have been at its worst just before it went down. The exchange is then the
+        // only measure that still holds.
         if self.round_trip().is_some_and(|old| old > OUTDATED_BY * exchange.elapsed) {
             self.round_trip = RoundTrip::UNMEASURED;
             self.on_exchange(exchange);
         }
         let needed = self.estimated_rate().map(|rate| rate.time_for(exchange.size));
         if needed.is_some_and(|needed| needed > OUTDATED_BY * exchange.elapsed) {
-            self.estimator = RateEstimator::new();
+            (self.estimator, self.pacer) = (RateEstimator::new(), Pacer::default());
         }
         if self.setting == Rate::Auto {
-            // The exchange has crossed whatever queue the pacer was waiting for.
+            // The queue that the pacer was waiting for has drained as far as the exchange.
             self.pacer.release_data();
         }
         self.mtu.restart(next_sequence);
         self.delay.forget_previous();
         (self.in_flight, self.crossed_by) = (0, now);
+    }
+
+    /// The link came up by a late report, and `bytes` that were sent after its frame may be queued.
+    pub fn resume_in_flight(&mut self, now: Time, bytes: usize) {
+        (self.in_flight, self.crossed_by) = (bytes, now + self.least_rate().time_for(bytes));
+    }
+
+    /// A handshake that ends an outage took at least `elapsed`. If that is far longer than a round
+    /// trip used to be, the link has come back slower, and its former rate is no longer proved.
+    pub fn forget_if_slower(&mut self, elapsed: Duration) {
+        if self.round_trip().is_some_and(|old| elapsed > OUTDATED_BY * old) {
+            self.round_trip = RoundTrip::UNMEASURED;
+            self.proved_rate = Some(BitRate::of(INITIATION_SIZE, elapsed));
+        }
     }
 
     /// Starts gently, if `backlog` bytes are more than any queue is sure to hold. Says whether so.
@@ -311,8 +330,10 @@ impl PathState {
         self.estimator.on_packets_queued(bytes);
     }
 
-    pub fn on_backlog_gone(&mut self) {
-        if self.estimator.pacing_rate().is_some() {
+    /// Notes whether any lane has a frame due.
+    pub fn set_data_due(&mut self, now: Time, is_due: bool) {
+        self.data_due_since = is_due.then(|| self.data_due_since.unwrap_or(now));
+        if !is_due && self.estimator.pacing_rate().is_some() {
             self.estimator.on_backlog_gone();
             if self.estimator.pacing_rate().is_none() {
                 self.pacer.release_data();

@@ -302,3 +302,34 @@ fn live_traffic_that_compresses_does_not_release_a_backlog_at_once() {
     bench.net.run(secs(60));
     assert_eq!(bench.net.got.len(), 1000 + 60 * 30);
 }
+
+#[test]
+fn a_paced_link_that_falls_idle_sends_only_its_keepalives() {
+    let link = Link::new(20_000, ms(100), secs(2));
+    let mut bench = Bench::new(link, |node, settings| {
+        settings.peers[0].keepalive = (node == GATEWAY).then_some(secs(600));
+    });
+    bench.load(2 * link.rate, secs(30));
+    bench.net.run(secs(120));
+    assert!(bench.estimate() > 0.0);
+    bench.net.clear_logs();
+    bench.net.stream(32, secs(900), secs(2700));
+    let messages = bench.net.sent.iter().filter(|sent| sent.from == GATEWAY).count();
+    assert_eq!(messages, 3 + 2700 / 600, "three readings, and the keepalives");
+}
+
+#[test]
+fn a_backlog_arrives_over_a_link_that_comes_back_far_slower() {
+    let mut bench = plain(Link::new(10_000_000, ms(40), ms(3)));
+    bench.load(100_000, secs(10));
+    bench.net.wire().cut = [true; 2];
+    bench.load_until_stalled(100_000);
+    bench.net.run(secs(20));
+    let held = bench.net.nodes[GATEWAY].engine.queued() as usize + 200;
+    bench.send_bulk(200);
+    bench.set_rate(2400);
+    bench.net.wire().cut = [false; 2];
+    bench.net.clear_logs();
+    bench.net.run(secs(600));
+    assert_eq!((bench.net.got.len(), bench.net.stats(GATEWAY).outages.get()), (held, 1));
+}
