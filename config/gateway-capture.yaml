@@ -19,3 +19,5 @@ ports:
 classes:
   - name: default
     policy: { type: mtms, max_wait: 200ms }
+    # Turn it off for encrypted payloads, and for secrets beside data that others can choose.
+    compress: best

@@ -11,6 +11,8 @@ peers:
     # Sheaf finds the link's rate by itself. State it, a little low, only if the carrier drops
     # what exceeds the rate without queueing it.
     # rate: 240kbit
+    # Saves 8 bytes a frame, if the hub sets it too. Read the threat model first.
+    # short_tags: true
 
 ports:
   - { type: udp, listen: "0.0.0.0:5683", to: "10.0.3.2:5683" }
@@ -28,7 +30,8 @@ classes:
   - name: logs
     match: { dst_port: 514 }
     policy: { type: mtms, max_wait: 30s }
-    compress: true
+    # Turn it off for encrypted payloads, and for secrets beside data that others can choose.
+    compress: best
     buffer: 4MiB # rides out an outage; the oldest packets give way
     repair: { data: 10, parity: 2 }
 
@@ -36,5 +39,5 @@ classes:
     # Chooses its own wait, and does not hold a packet that no other is likely to join.
     policy: { type: adaptive, delay_budget: 1s }
     weight: 3 # three times the share of `logs` while the link is busy
-    compress: true
+    compress: best
     max_age: 1min # after an outage, older readings are not worth their bytes

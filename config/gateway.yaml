@@ -22,3 +22,5 @@ classes:
   - name: default
     # A frame closes 200 ms after its first packet, or when it is full.
     policy: { type: mtms, max_wait: 200ms }
+    # Turn it off for encrypted payloads, and for secrets beside data that others can choose.
+    compress: best

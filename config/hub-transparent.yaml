@@ -16,3 +16,9 @@ peers:
 ports:
   # Restored packets leave through this device, and the peers' routes lead into it.
   - { type: tun, name: sheaf0 }
+
+classes:
+  - name: default
+    policy: { type: mtms, max_wait: 50ms }
+    # Turn it off for encrypted payloads, and for secrets beside data that others can choose.
+    compress: best

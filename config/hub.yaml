@@ -21,3 +21,5 @@ classes:
   # Replies are aggregated too, by the hub's own classes.
   - name: default
     policy: { type: mtms, max_wait: 50ms }
+    # Turn it off for encrypted payloads, and for secrets beside data that others can choose.
+    compress: best

@@ -1,6 +1,7 @@
 //! The bodies of the targets in `fuzz/`. They live here to reach private parsers, and so that the
 //! ordinary tests keep them compiling. Each panics if it finds a fault.
 
+pub use crate::codec::fuzz::{model, tcp};
 pub use crate::engine::fuzz::{frame, receive};
 pub use crate::port::fuzz::deliver;
 use crate::traffic::capture::link::ip_packet;
@@ -20,6 +21,7 @@ pub fn records(data: &[u8]) {
             }
             Record::Piece(piece) => piece.put(&mut written, &[]),
             Record::Report(report) => report.put(&mut written),
+            Record::Proposal(proposal) => proposal.put(&mut written),
             _ => continue,
         }
         assert_eq!(format!("{:?}", Records(&written).next()), format!("{:?}", Some(record)));
@@ -71,7 +73,7 @@ mod tests {
             let most = [7, 24, 255][rng.random_range(0..3)];
             let data: Vec<u8> =
                 (0..rng.random_range(0..400)).map(|_| rng.random_range(0..=most)).collect();
-            [frame, records, control, receive, deliver, link_layer]
+            [frame, records, control, receive, deliver, link_layer, model, tcp]
                 .iter()
                 .for_each(|target| target(&data));
         }

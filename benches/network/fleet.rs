@@ -24,12 +24,15 @@ struct Duty {
     /// Packets a second, from all gateways together.
     rate: u32,
     rekey_after: &'static str,
+    compress: &'static str,
 }
 
 impl Duty {
-    const COMPARISON: Self = Self { rate: 25_000, rekey_after: "1h" };
+    const COMPARISON: Self = Self { rate: 25_000, rekey_after: "1h", compress: "false" };
     /// Light enough to share a machine, with a day's worth of keys for every link in an hour.
-    const SOAK: Self = Self { rate: 5000, rekey_after: "150s" };
+    const SOAK: Self = Self { rate: 5000, rekey_after: "150s", ..Self::COMPARISON };
+    /// Every gateway sends all that its share of the hub's `limits.model_rate` allows, and more.
+    const MODELS: Self = Self { compress: "best", ..Self::COMPARISON };
 
     fn pace(&self) -> Pace {
         Pace::Bursts { rate: self.rate, size: FLOWS_EACH }
@@ -65,10 +68,11 @@ impl<'a> Fleet<'a> {
             gateway.configure(&format!(
                 "peers: [{{ name: hub, public_key: '{}', endpoint: '{}', mtu: 1500 }}]\n\
                  ports: [{{ type: udp, listen: '{listen}', to: '{SERVER}' }}]\n\
-                 classes: [{{ name: all, policy: {{ type: mt, max_wait: 5ms }} }}]\n\
+                 classes: [{{ name: all, policy: {{ type: mt, max_wait: 5ms }}, compress: {} }}]\n\
                  limits: {{ rekey_after: {} }}",
                 hub.keys.public,
                 Chain::HUB,
+                duty.compress,
                 duty.rekey_after
             ));
             let key = &gateway.keys.public;
@@ -129,6 +133,19 @@ pub fn compare(options: &Options, out: &mut Targets) {
     out.at_most("1,000 peers: packets lost", whole.lost, 0.0);
     out.at_most("1,000 peers: hub MiB", whole.hub_mib, 128.0);
     out.at_most("1,000 peers: hub CPU / 100 peers", whole.hub_cpu / tenth.hub_cpu, 1.5);
+}
+
+/// Runs until every gateway has trained several generations of its model.
+pub fn with_models(out: &mut Targets) {
+    /// The default of `limits.model_memory`.
+    const BUDGET_MIB: f64 = 256.0;
+    let (chain, duty) = (Chain::build(), &Duty::MODELS);
+    let mut fleet = Fleet::start(&chain, PEERS, duty);
+    let figures = fleet.rig.measure(duty.pace(), 15 * duty.cycle());
+    fleet.explain_losses();
+    print_figures("A hub with `compress: best`", [(format!("{PEERS} peers"), figures)].into_iter());
+    out.at_most("1,000 peers with models: packets lost", figures.lost, 0.0);
+    out.at_most("1,000 peers with models: hub MiB", figures.hub_mib, BUDGET_MIB);
 }
 
 /// Runs in ten parts, and sets the last beside the second: the first is the hub's to settle in.

@@ -37,7 +37,7 @@ pub enum Scenario {
     Idle,
     /// The error and the cost of live predictions
     Predictions,
-    /// A hub with 1,000 peers and 100,000 flows, beside one with a tenth
+    /// A hub with 1,000 peers and 100,000 flows, beside one with a tenth, and with `compress: best`
     Fleet,
     /// That hub's memory and descriptors over `--soak`
     Soak,
@@ -94,8 +94,13 @@ impl Scenario {
             }
             Self::Saturation => under(Traffic::Saturation, &[sheaves, kernel, nginx, peers]),
             Self::Features => {
-                let variants =
-                    [Variant::Plain, Variant::Compress, Variant::Repair, Variant::TwoWorkers];
+                let variants = [
+                    Variant::Plain,
+                    Variant::Compress,
+                    Variant::Best,
+                    Variant::Repair,
+                    Variant::TwoWorkers,
+                ];
                 under(BUSY, &[&variants.map(udp)])
             }
             Self::Idle => under(Traffic::Idle, &[sheaves]),
@@ -116,7 +121,10 @@ impl Scenario {
             Self::Features => targets::features(results, out),
             Self::Idle => targets::idle(results, out),
             Self::Predictions => predictions::measure(options, out),
-            Self::Fleet => fleet::compare(options, out),
+            Self::Fleet => {
+                fleet::compare(options, out);
+                fleet::with_models(out);
+            }
             Self::Soak => fleet::soak(options.soak, out),
         }
     }

@@ -41,6 +41,7 @@ pub enum Variant {
     Plain,
     Bypass,
     Compress,
+    Best,
     Repair,
     TwoWorkers,
 }
@@ -113,8 +114,8 @@ impl fmt::Display for Subject {
             Self::Kernel => f.write_str("kernel"),
             Self::Sheaf(port, variant) => {
                 let port = ["udp", "capture", "tun"][port as usize];
-                let variant =
-                    ["", "+bypass", "+compress", "+repair", "+2-workers"][variant as usize];
+                let variant = ["", "+bypass", "+compress", "+best", "+repair", "+2-workers"]
+                    [variant as usize];
                 write!(f, "sheaf-{port}{variant}")
             }
             Self::Nginx => f.write_str("nginx"),
@@ -132,6 +133,7 @@ fn sheaf(chain: &Chain, port: Port, variant: Variant) -> Pair {
         Variant::Plain => (hold, 1),
         Variant::Bypass => ("policy: { type: bypass }".to_owned(), 1),
         Variant::Compress => (hold + ", compress: true", 1),
+        Variant::Best => (hold + ", compress: best", 1),
         Variant::Repair => (hold + ", repair: { data: 10, parity: 2 }", 1),
         Variant::TwoWorkers => (hold, 2),
     };

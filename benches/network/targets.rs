@@ -68,7 +68,7 @@ pub fn delay(results: &Results, out: &mut Targets) {
 
 pub fn features(results: &Results, out: &mut Targets) {
     let plain = results.of(BUSY, Port::Udp.sheaf());
-    for variant in [Variant::Compress, Variant::Repair, Variant::TwoWorkers] {
+    for variant in [Variant::Compress, Variant::Best, Variant::Repair, Variant::TwoWorkers] {
         let name = Subject::Sheaf(Port::Udp, variant);
         let with = results.of(BUSY, name);
         out.at_most(format!("{name}: packets lost"), with.lost, 0.0);

@@ -25,7 +25,7 @@ pub struct Class {
     pub max_age: Option<Duration>,
     /// The DSCP of the class's frames on the uplink.
     pub frame_dscp: u8,
-    pub compress: bool,
+    pub compress: Compress,
     pub repair: Option<Repair>,
 }
 
@@ -46,7 +46,7 @@ impl Class {
             buffer: 256 * 1024,
             max_age: None,
             frame_dscp: 0,
-            compress: false,
+            compress: Compress::Off,
             repair: None,
         }
     }
@@ -55,6 +55,33 @@ impl Class {
 impl Default for Class {
     fn default() -> Self {
         Self::new(Self::DEFAULT_NAME, Policy::max_wait_of(Duration::from_millis(50)))
+    }
+}
+
+/// How a class's frames are compressed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Compress {
+    #[default]
+    Off,
+    /// With deflate.
+    Fast,
+    /// With the context-mixing model, and with deflate once that has used up its budget.
+    Best,
+}
+
+impl Compress {
+    pub fn is_on(self) -> bool {
+        self != Self::Off
+    }
+
+    /// As a configuration has it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Off => "false",
+            Self::Fast => "fast",
+            Self::Best => "best",
+        }
     }
 }
 

@@ -133,6 +133,10 @@ impl Lane {
         matches!(self.policy, Policy::Slot(Slot { pad: true, .. }))
     }
 
+    pub fn has_slots(&self) -> bool {
+        matches!(self.policy, Policy::Slot(_))
+    }
+
     /// Whether `packets` records of `bytes` in all fit the `part`th part of the lane.
     #[inline]
     fn fits(&self, packets: usize, bytes: usize, part: usize) -> bool {
@@ -141,6 +145,10 @@ impl Lane {
 
     pub fn has_room_for(&self, size: usize) -> bool {
         self.fits(self.queue.len() + 1, self.queue.record_bytes() + size, 1)
+    }
+
+    pub fn is_overfull(&self) -> bool {
+        !self.fits(self.queue.len(), self.queue.record_bytes(), 1)
     }
 
     /// Whether a record would fit if all that [`Lane::drop_oldest`] can drop gave way.
@@ -164,6 +172,12 @@ impl Lane {
             self.adaptive.observe(entry.arrival, nanos(delay_budget));
         }
         self.queue.push(entry, write);
+    }
+
+    /// Puts packets that have been sent before at the front, even if the lane has no room for them.
+    pub fn requeue(&mut self, packets: &[(Entry, &[u8])]) {
+        self.queue.requeue(packets);
+        self.on_front_changed();
     }
 
     /// The packet of which some pieces have left. Dropping it would waste them.
@@ -329,7 +343,7 @@ impl Lane {
     /// What the frame of `close` takes, if the link became free for it at `free_at`.
     pub fn cut(&self, close: Close, free_at: Time, now: Time) -> Cut {
         let Scan { rule, count, .. } = self.scan;
-        let fill = matches!(self.policy, Policy::Slot(_));
+        let fill = self.has_slots();
         let (least, horizon) = match close.trigger {
             Trigger::Bypass | Trigger::Flush => (1, now),
             Trigger::Slot => (0, close.at),

@@ -8,7 +8,7 @@ mod queue;
 mod schedule;
 mod slots;
 
-pub use class::{Class, Fill, Match, Policy, Repair, Slot, Thresholds};
+pub use class::{Class, Compress, Fill, Match, Policy, Repair, Slot, Thresholds};
 pub use classify::Candidates;
 pub use lane::{Close, Conditions, Cut, Lane};
 pub use queue::{Entry, Front, Queue, Split};

@@ -114,11 +114,13 @@ pub struct Queue {
     entries: Fifo<Entry>,
     record_bytes: usize,
     pub(super) split: Option<Split>,
+    /// So many of the first packets have been sent before.
+    resent: usize,
 }
 
 impl Queue {
     pub const EMPTY: Self =
-        Self { bodies: Fifo::EMPTY, entries: Fifo::EMPTY, record_bytes: 0, split: None };
+        Self { bodies: Fifo::EMPTY, entries: Fifo::EMPTY, record_bytes: 0, split: None, resent: 0 };
 
     #[inline]
     pub fn entries(&self) -> &[Entry] {
@@ -147,6 +149,17 @@ impl Queue {
         })
     }
 
+    /// The packets of `front`, and their bodies one after another.
+    #[inline]
+    pub fn slices(&self, front: Front) -> (&[Entry], &[u8]) {
+        (&self.entries()[..front.count], &self.bodies.waiting()[..front.body_bytes])
+    }
+
+    #[inline]
+    pub fn resent(&self) -> usize {
+        self.resent
+    }
+
     #[inline]
     pub fn record_bytes(&self) -> usize {
         self.record_bytes
@@ -170,7 +183,18 @@ impl Queue {
         write(self.bodies.reserve(entry.body_len()));
     }
 
+    /// Puts packets that have been sent before at the front. A split packet starts again.
+    pub(super) fn requeue(&mut self, packets: &[(Entry, &[u8])]) {
+        let old =
+            std::mem::replace(self, Self { resent: self.resent + packets.len(), ..Self::EMPTY });
+        let waiting = old.iter().map(|(&entry, body)| (entry, body));
+        for (entry, body) in packets.iter().copied().chain(waiting) {
+            self.push(entry, |out| out.extend_from_slice(body));
+        }
+    }
+
     pub(super) fn remove(&mut self, front: Front) {
+        self.resent = self.resent.saturating_sub(front.count);
         self.entries.advance(front.count);
         self.bodies.advance(front.body_bytes);
         self.record_bytes -= front.record_bytes;
@@ -188,7 +212,9 @@ impl Queue {
         }
         let mut front = Front::default();
         front.add(&removed);
+        let is_first_resent = keep_first && self.resent > 0;
         self.remove(front);
+        self.resent = self.resent.max(is_first_resent.into());
         Some(removed)
     }
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress, Status};
 
-use super::{Coded, Encoder, Scratch};
+use super::{Coded, Encoder, Job, Method, Scratch, TooLong};
 use crate::link::{Fate, Item};
 use crate::wire::{Compressed, MAX_MESSAGE};
 
@@ -22,8 +22,6 @@ const LEAD: u64 = (HISTORY - DICTIONARY) / 2;
 const SAMPLE: usize = 4096;
 /// Samples after which a channel without a dictionary asks for a report.
 const FIRST_SAMPLES: usize = 4;
-/// Frames that may fail to shrink before the encoder starts skipping, up to 2^8 at a time.
-const FREE_FAILURES: u32 = 8;
 const MOST_UNCONFIRMED: usize = 512;
 
 /// The deflate state, which all channels of an engine share and which is made on first use.
@@ -33,8 +31,6 @@ pub struct Deflater {
     inflate: Option<Decompress>,
     dictionary: Vec<u8>,
     deflated: Vec<u8>,
-    /// A copy of records that travel uncompressed, as a sample.
-    stored: Vec<u8>,
 }
 
 impl Deflater {
@@ -110,8 +106,8 @@ pub struct DeflateEncoder {
     unconfirmed: usize,
     /// A frame could not be sampled for want of a report.
     stalled: bool,
-    failures: u32,
-    skip: u32,
+    /// The channel has got a dictionary since its last frame, after having none.
+    has_new_dictionary: bool,
 }
 
 impl DeflateEncoder {
@@ -119,54 +115,12 @@ impl DeflateEncoder {
         Self { channel, ..Self::default() }
     }
 
-    fn coded(&self, len: usize, item: Option<Item>) -> Coded {
-        let is_first_dictionary_due =
-            self.dictionary.is_empty() && self.unconfirmed >= FIRST_SAMPLES;
-        Coded { len, item, wants_report: self.stalled || is_first_dictionary_due }
-    }
-}
-
-impl Encoder for DeflateEncoder {
-    fn encode(&mut self, scratch: &mut Scratch, room: &mut [u8], len: usize) -> Coded {
-        if self.skip > 0 {
-            self.skip -= 1;
-            return self.coded(len, None);
-        }
-        let deflater = &mut scratch.deflater;
-        let place = self.position..self.position + sample(&room[..len]).len() as u64;
-        let is_sample =
-            place.end <= self.dictionary.end + LEAD && self.unconfirmed < MOST_UNCONFIRMED;
-        self.stalled |= !is_sample;
-        self.history.read(self.dictionary.clone(), &mut deflater.dictionary);
-        let deflated = deflater.deflate(&room[..len]);
-        let mut frame = Compressed {
-            channel: self.channel,
-            position: (self.position & Compressed::POSITION_MASK) as u32,
-            is_sample,
-            lag: Some((self.position - self.dictionary.end) as usize),
-            bytes: &deflater.deflated[..deflated.unwrap_or(0)],
-        };
-        if deflated.is_some() && frame.len() < len {
-            self.failures = 0;
-        } else {
-            self.failures += 1;
-            self.skip = (1 << self.failures.saturating_sub(FREE_FAILURES).min(8)) - 1;
-            // Small frames shrink only against a dictionary, so one has to start somewhere.
-            room[..len].clone_into(&mut deflater.stored);
-            (frame.lag, frame.bytes) = (None, &deflater.stored);
-            if !is_sample || frame.len() > room.len() {
-                return self.coded(len, None);
-            }
-        }
-        if is_sample {
-            self.history.write(place.start, sample(&room[..len]));
-            (self.position, self.unconfirmed) = (place.end, self.unconfirmed + 1);
-        }
-        frame.put(&mut &mut *room);
-        self.coded(frame.len(), is_sample.then_some(Item::Sample { channel: self.channel, place }))
+    fn wants_report(&self) -> bool {
+        self.stalled || self.dictionary.is_empty() && self.unconfirmed >= FIRST_SAMPLES
     }
 
-    fn on_sample_settled(&mut self, place: Range<u64>, fate: Fate) {
+    /// A report has given the fate of the sample at `place` in the history.
+    pub fn on_sample_settled(&mut self, place: Range<u64>, fate: Fate) {
         self.unconfirmed -= 1;
         if fate != Fate::Confirmed {
             return;
@@ -177,24 +131,76 @@ impl Encoder for DeflateEncoder {
         let len = |range: &Range<u64>| range.end - range.start;
         // A stalled channel must move on, so any newer stretch beats its old dictionary.
         if len(&self.confirmed) >= len(&self.dictionary) || self.stalled {
-            if self.dictionary.is_empty() {
-                self.skip = 0;
-            }
+            self.has_new_dictionary |= self.dictionary.is_empty();
             (self.dictionary, self.stalled) = (self.confirmed.clone(), false);
         }
     }
 
-    fn on_report_end(&mut self) {
+    /// Called after the last event of a report.
+    pub fn on_report_end(&mut self) {
         // Every sample past the dictionary was lost, so the channel starts again without one.
         if std::mem::take(&mut self.stalled) && self.unconfirmed == 0 {
             self.dictionary = self.position..self.position;
         }
     }
 
-    fn on_forgotten(&mut self) {
+    /// The peer has forgotten the channel.
+    pub fn on_forgotten(&mut self) {
         self.unconfirmed = 0;
         self.dictionary = self.position..self.position;
         self.confirmed = self.dictionary.clone();
+    }
+}
+
+impl Encoder for DeflateEncoder {
+    fn encode(&mut self, scratch: &mut Scratch, job: Job) -> Result<Coded, TooLong> {
+        let (Job { records, room, backoff, .. }, deflater) = (job, &mut scratch.deflater);
+        if std::mem::take(&mut self.has_new_dictionary) {
+            backoff.retry();
+        }
+        if backoff.skips() {
+            return Ok(Coded { wants_report: self.wants_report(), ..Coded::plain(records, room)? });
+        }
+        let place = self.position..self.position + sample(records).len() as u64;
+        let is_sample =
+            place.end <= self.dictionary.end + LEAD && self.unconfirmed < MOST_UNCONFIRMED;
+        self.stalled |= !is_sample;
+        self.history.read(self.dictionary.clone(), &mut deflater.dictionary);
+        let deflated = deflater.deflate(records);
+        let mut frame = Compressed {
+            channel: self.channel,
+            position: (self.position & Compressed::POSITION_MASK) as u32,
+            is_sample,
+            lag: Some((self.position - self.dictionary.end) as usize),
+            bytes: &deflater.deflated[..deflated.unwrap_or(0)],
+        };
+        if deflated.is_none() || frame.len() >= records.len() {
+            backoff.on_failure();
+            // Small frames shrink only against a dictionary, so one has to start somewhere.
+            (frame.lag, frame.bytes) = (None, records);
+            if !is_sample || frame.len() > room.len() {
+                return Ok(Coded {
+                    wants_report: self.wants_report(),
+                    ..Coded::plain(records, room)?
+                });
+            }
+        } else if frame.len() > room.len() {
+            return Err(TooLong { fitting: records.len() * room.len() / frame.len() / 16 * 15 });
+        } else {
+            backoff.on_success();
+        }
+        if is_sample {
+            self.history.write(place.start, sample(records));
+            (self.position, self.unconfirmed) = (place.end, self.unconfirmed + 1);
+        }
+        frame.put(&mut &mut *room);
+        Ok(Coded {
+            len: frame.len(),
+            taken: records.len(),
+            method: Method::Deflate,
+            item: is_sample.then_some(Item::Sample { channel: self.channel, place }),
+            wants_report: self.wants_report(),
+        })
     }
 }
 

@@ -5,11 +5,11 @@
 //! definition says from which frame on it holds, so a number can pass to another flow between any
 //! two frames, and a late frame is still never read with the newer meaning.
 
-use crate::packet::FlowKey;
-use crate::wire::{Definition, Shape, number, tag};
+use crate::link::Item;
+use crate::wire::{number, tag};
 
 /// The sender's own name for a flow, which never crosses the link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FlowId(pub u32);
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -18,6 +18,8 @@ enum Numbering {
     None,
     /// The peer may not know the number.
     Unconfirmed,
+    /// The same, but the frame that is being packed has the definition.
+    Defined,
     Confirmed,
     /// Its packets travel whole, and need no number.
     Whole,
@@ -30,6 +32,7 @@ struct Binding {
     tag: u32,
     /// It was used since the search for a number to take last came by.
     is_recent: bool,
+    is_tcp: bool,
     /// The first frame that defined it, or 0, and the latest frame that used it.
     born: u64,
     used_in: u64,
@@ -39,7 +42,9 @@ struct Binding {
 #[derive(Clone, Copy)]
 pub struct Reference {
     pub tag: usize,
-    /// The frame must first have the flow's [`FlowNumbers::definition`].
+    /// The frame since which the tag has had this meaning.
+    pub born: u64,
+    /// The frame must first have the flow's definition.
     pub needs_definition: bool,
 }
 
@@ -52,14 +57,24 @@ pub struct FlowNumbers {
     limit: usize,
     /// Where the search for a number to take goes on.
     cursor: usize,
+    /// The flows that the frame which is being packed defines, with each definition's length.
+    defined: Vec<(FlowId, usize)>,
     /// The bytes spent on repeating definitions since the last report.
     repeated_bytes: usize,
 }
 
 impl FlowNumbers {
     pub fn new(limit: u32) -> Self {
-        let (bindings, owners, free) = Default::default();
-        Self { bindings, owners, free, limit: limit as usize, cursor: 0, repeated_bytes: 0 }
+        let (bindings, owners, free, defined) = Default::default();
+        Self {
+            bindings,
+            owners,
+            free,
+            limit: limit as usize,
+            cursor: 0,
+            defined,
+            repeated_bytes: 0,
+        }
     }
 
     pub fn repeated_bytes(&self) -> usize {
@@ -67,7 +82,7 @@ impl FlowNumbers {
     }
 
     /// Makes `flow` the name of a new flow, and returns the length that its tag is likely to have.
-    pub fn open(&mut self, flow: FlowId, travels_whole: bool) -> usize {
+    pub fn open(&mut self, flow: FlowId, travels_whole: bool, is_tcp: bool) -> usize {
         let at = flow.0 as usize;
         self.bindings.resize(self.bindings.len().max(at + 1), Binding::default());
         let old = std::mem::take(&mut self.bindings[at]);
@@ -78,6 +93,10 @@ impl FlowNumbers {
                 tag: tag::WHOLE as u32,
                 ..Binding::default()
             };
+        } else if is_tcp {
+            // It gets a number only if the peer takes compressed headers, and until then counts as whole.
+            self.bindings[at].is_tcp = true;
+            return number::len(tag::WHOLE);
         } else if let Some(number) = self.unused_number() {
             self.bind(flow, number);
         } else {
@@ -86,11 +105,13 @@ impl FlowNumbers {
         number::len(self.bindings[at].tag as usize)
     }
 
-    /// The tag by which frame `sequence` refers to a flow, if it needs no definition.
+    /// The tag by which frame `sequence` refers to a flow, if it needs no definition and has
+    /// no TCP headers to compress.
     #[inline]
     pub fn known_tag(&mut self, flow: FlowId, sequence: u64) -> Option<usize> {
         let binding = &mut self.bindings[flow.0 as usize];
-        matches!(binding.numbering, Numbering::Whole | Numbering::Confirmed).then(|| {
+        let is_known = matches!(binding.numbering, Numbering::Whole | Numbering::Confirmed);
+        (is_known && !binding.is_tcp).then(|| {
             (binding.used_in, binding.is_recent) = (sequence, true);
             binding.tag as usize
         })
@@ -102,10 +123,18 @@ impl FlowNumbers {
             self.renumber(flow, sequence)?;
         }
         let binding = &mut self.bindings[flow.0 as usize];
-        let is_first_use = std::mem::replace(&mut binding.used_in, sequence) != sequence;
-        binding.is_recent = true;
-        let needs_definition = binding.numbering == Numbering::Unconfirmed && is_first_use;
-        Some(Reference { tag: binding.tag as usize, needs_definition })
+        (binding.used_in, binding.is_recent) = (sequence, true);
+        let needs_definition = binding.numbering == Numbering::Unconfirmed;
+        if needs_definition && sequence - binding.born > number::MAX as u64 {
+            // A definition could not say how old it is, so the flow is born again.
+            binding.born = 0;
+        }
+        let born = if binding.born == 0 { sequence } else { binding.born };
+        Some(Reference { tag: binding.tag as usize, born, needs_definition })
+    }
+
+    pub fn is_tcp(&self, flow: FlowId) -> bool {
+        self.bindings[flow.0 as usize].is_tcp
     }
 
     /// Whether the flow has had its present tag ever since frame `sequence`.
@@ -114,26 +143,32 @@ impl FlowNumbers {
         binding.numbering == Numbering::Whole || (1..=sequence).contains(&binding.born)
     }
 
-    /// The definition for frame `sequence` of a flow that has a number.
-    pub fn definition(
-        &self,
-        flow: FlowId,
-        key: FlowKey,
-        shape: Shape,
-        sequence: u64,
-    ) -> Definition {
-        let Binding { tag, born, .. } = self.bindings[flow.0 as usize];
-        let age = if born == 0 { 0 } else { (sequence - born).min(number::MAX as u64) };
-        Definition { number: tag - tag::FIRST_FLOW as u32, age: age as u32, key, shape }
+    /// Notes that the frame which is being packed has a flow's definition, of `len` bytes.
+    pub fn on_defined(&mut self, flow: FlowId, len: usize) {
+        self.bindings[flow.0 as usize].numbering = Numbering::Defined;
+        self.defined.push((flow, len));
     }
 
-    /// Notes that frame `sequence` holds the definition.
-    pub fn on_defined(&mut self, definition: &Definition, sequence: u64) {
-        let binding = &mut self.bindings[self.owners[definition.number as usize].0 as usize];
-        match binding.born {
-            0 => binding.born = sequence,
-            _ => self.repeated_bytes += definition.len(),
+    /// The frame is to be packed again.
+    #[inline]
+    pub fn undo(&mut self) {
+        for (flow, _) in self.defined.drain(..) {
+            self.bindings[flow.0 as usize].numbering = Numbering::Unconfirmed;
         }
+    }
+
+    /// The frame leaves as `sequence`. Each of its definitions is given to `note`.
+    #[inline]
+    pub fn commit(&mut self, sequence: u64, mut note: impl FnMut(Item)) {
+        for &(flow, len) in &self.defined {
+            let binding = &mut self.bindings[flow.0 as usize];
+            match binding.born {
+                0 => binding.born = sequence,
+                _ => self.repeated_bytes += len,
+            }
+            note(Item::Definition { number: binding.tag - tag::FIRST_FLOW as u32 });
+        }
+        self.undo();
     }
 
     /// A report has confirmed frame `sequence`, which defined `number`.
@@ -163,7 +198,7 @@ impl FlowNumbers {
             self.owners.truncate(self.limit);
             self.free.retain(|&number| number < limit);
             let beyond = self.bindings.iter_mut().filter(|it| it.number() >= Some(limit));
-            beyond.for_each(|binding| *binding = Binding::default());
+            beyond.for_each(|binding| binding.unbind());
         }
     }
 
@@ -186,7 +221,7 @@ impl FlowNumbers {
             let binding = &mut self.bindings[self.owners[number].0 as usize];
             let is_idle = !std::mem::take(&mut binding.is_recent) && binding.used_in != sequence;
             is_idle.then(|| {
-                *binding = Binding::default();
+                binding.unbind();
                 number as u32
             })
         })
@@ -198,11 +233,16 @@ impl FlowNumbers {
             None => self.owners.push(flow),
         }
         let (numbering, tag) = (Numbering::Unconfirmed, tag::FIRST_FLOW as u32 + number);
-        self.bindings[flow.0 as usize] = Binding { numbering, tag, ..Binding::default() };
+        let binding = &mut self.bindings[flow.0 as usize];
+        *binding = Binding { numbering, tag, is_tcp: binding.is_tcp, ..Binding::default() };
     }
 }
 
 impl Binding {
+    fn unbind(&mut self) {
+        *self = Self { is_tcp: self.is_tcp, ..Self::default() };
+    }
+
     fn number(&self) -> Option<u32> {
         self.tag.checked_sub(tag::FIRST_FLOW as u32)
     }

@@ -12,6 +12,7 @@ use super::units::{show_duration, show_rate, show_size};
 use super::{Port, PortKind, Problem};
 use crate::aggregate::{Fill, Match, Policy, Slot, Thresholds};
 use crate::engine::{Deliver, Limits, Mtu, PeerSettings};
+use crate::wire::MAX_MESSAGE;
 
 /// What `mtu: auto` grows to.
 const LARGEST_AUTO_MTU: u16 = 1500;
@@ -141,8 +142,17 @@ impl Review<'_> {
         };
         let capacity = |peer: &Peer| frame_capacity(largest_mtu(peer), peer.is_ipv6_only());
         let most = self.peers.iter().map(capacity).max()?;
+        let place = || map.place_within("policy", "max_size");
+        if class.compress.is_on() {
+            return (size > MAX_MESSAGE).then(|| {
+                place().problem(
+                    format!("a compressed frame holds at most {MAX_MESSAGE} bytes of records"),
+                    format!("write `max_size: {MAX_MESSAGE}`"),
+                )
+            });
+        }
         (size > most).then(|| {
-            map.place_within("policy", "max_size").problem(
+            place().problem(
                 format!("the MTU closes a frame at {most} bytes, before it reaches `max_size`"),
                 format!("write `max_size: {most}`, or raise the peer's `mtu`"),
             )

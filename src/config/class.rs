@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::node::{Map, Node, duplicate, name, one_of};
 use super::units::{self, Parsed};
 use super::{Problem, address, policy, yaml};
-use crate::aggregate::{Class, Match, Policy, Repair, Slot};
+use crate::aggregate::{Class, Compress, Match, Policy, Repair, Slot};
 use crate::packet::Protocol;
 
 pub const KEYS: [&str; 10] = [
@@ -68,7 +68,7 @@ fn read(node: &Node) -> Result<Written<'_>, Problem> {
     let ages = Duration::from_millis(1)..=units::DAY * 30;
     class.max_age = map.get("max_age", units::duration(ages))?;
     map.set("dscp", &mut class.frame_dscp, dscp)?;
-    map.set("compress", &mut class.compress, units::boolean)?;
+    map.set("compress", &mut class.compress, compress)?;
     class.repair = map.node("repair").map(repair).transpose()?;
 
     if class.name == Class::DEFAULT_NAME && class.rule != Match::default() {
@@ -77,7 +77,7 @@ fn read(node: &Node) -> Result<Written<'_>, Problem> {
             "remove the `match`, or rename the class",
         ));
     }
-    if class.compress && matches!(class.policy, Policy::Slot(Slot { pad: true, .. })) {
+    if class.compress.is_on() && matches!(class.policy, Policy::Slot(Slot { pad: true, .. })) {
         return Err(map.place_of("compress").problem(
             "`pad` makes every frame full size, so `compress` would save nothing",
             "remove `compress` to hide the traffic, or `pad` to save bytes",
@@ -130,6 +130,16 @@ fn repair(node: &Node) -> Result<Repair, Problem> {
         parity: map.require("parity", units::integer(1..=Repair::MAX_PARITY))?,
         max_wait: map.get("max_wait", units::wait)?,
     })
+}
+
+/// `fast`, `best`, or a truth value, of which `true` is `fast`.
+pub fn compress(text: &str) -> Parsed<Compress> {
+    match (text.to_ascii_lowercase().as_str(), units::boolean(text)) {
+        ("best", _) => Ok(Compress::Best),
+        ("fast", _) | (_, Ok(true)) => Ok(Compress::Fast),
+        (_, Ok(false)) => Ok(Compress::Off),
+        (_, Err(_)) => Err("write `best`, `fast`, `true` or `false`".to_owned()),
+    }
 }
 
 /// A code point by number, or by its name in the IANA registry.

@@ -26,7 +26,7 @@ mod yaml;
 
 use std::path::Path;
 
-pub use class::parse_repair;
+pub use class::{compress as parse_compress, parse_repair};
 pub use embed::ConfigError;
 pub use key::{random_key, read_key};
 pub use peer::{mtu as parse_mtu, rate as parse_rate};

@@ -9,8 +9,18 @@ use super::{Endpoint, Placed, Problem, address};
 use crate::engine::{Deliver, Mtu, PeerSettings, Rate};
 use crate::link::{PrivateKey, PublicKey};
 
-pub const KEYS: [&str; 9] =
-    ["name", "public_key", "endpoint", "routes", "allow", "deliver", "mtu", "rate", "keepalive"];
+pub const KEYS: [&str; 10] = [
+    "name",
+    "public_key",
+    "endpoint",
+    "routes",
+    "allow",
+    "deliver",
+    "mtu",
+    "rate",
+    "keepalive",
+    "short_tags",
+];
 
 /// A peer, with the map that it was read from.
 pub struct Peer<'a> {
@@ -75,6 +85,7 @@ fn read(node: &Node) -> Result<Peer<'_>, Problem> {
     map.set("rate", &mut settings.rate, rate)?;
     settings.keepalive =
         map.get("keepalive", units::duration(Duration::from_millis(100)..=units::DAY))?;
+    map.set("short_tags", &mut settings.short_tags, units::boolean)?;
     Ok(Peer { settings, endpoints, map })
 }
 

@@ -59,6 +59,8 @@ classes:
   # A longer wait saves more. `sheaf plan` finds the best policy for a capture of your traffic.
   - name: default
     policy: {{ type: mtms, max_wait: 200ms }}
+    # Turn it off for encrypted payloads, and for secrets beside data that others can choose.
+    compress: best
 "#
         )
     }
@@ -83,6 +85,8 @@ classes:
   # How long replies may wait for each other.
   - name: default
     policy: {{ type: mtms, max_wait: 50ms }}
+    # Turn it off for encrypted payloads, and for secrets beside data that others can choose.
+    compress: best
 "#
         )
     }

@@ -1,9 +1,12 @@
 //! From a port's packet to a record: which peer, and how much of the headers can stay behind.
 
+use super::peer::Peer;
 use super::sender::Outbound;
+use super::shared::Shared;
 use super::stats::DropReason;
 use super::{Checksum, Datagram, Engine, Inlet, PeerId};
-use crate::packet::{IPV4_HEADER, IPV6_HEADER, MAX_PAYLOAD, Packet, Protocol, checksum};
+use crate::codec::TcpSegment;
+use crate::packet::{IPV4_HEADER, IPV6_HEADER, MAX_PAYLOAD, Packet, checksum};
 use crate::time::Time;
 use crate::wire::{Form, Message, Shape};
 
@@ -112,6 +115,9 @@ impl Engine {
                 return;
             }
         }
+        if payload.is_none() && enqueue_tcp(peer, &mut self.shared, packet, whole) {
+            return;
+        }
         let unfinished = payload.is_some() && sum == Checksum::Unfinished;
         let whole = Outbound { is_icmp_error: packet.icmp_error_about().is_some(), ..whole };
         self.enqueue_whole(at, whole, unfinished.then_some(packet.header_len));
@@ -138,29 +144,43 @@ impl Engine {
             payload[1] == link.steering && link.leads_to(packet.flow.dst())
         };
         Message::may_be(payload)
-            && Message::parse(payload).is_some()
             && self.called.iter().chain([&routed]).any(sent_it)
+            && Message::parse(payload).is_some()
     }
+}
+
+/// Enqueues a TCP packet under a shape, if it has one. It waits `whole`, since only the packer knows
+/// whether the peer takes compressed headers, and against which packet.
+#[inline(never)]
+fn enqueue_tcp(peer: &mut Peer, shared: &mut Shared, packet: &Packet, whole: Outbound) -> bool {
+    let shape = TcpSegment::form_of(packet).and_then(|form| ip_shape(packet, form));
+    let shape = shape.map(|shape| Shape { has_id: false, ..shape });
+    shape.is_some() && peer.enqueue(shared, Outbound { shape, ..whole }).is_ok()
 }
 
 /// The shape of a UDP packet that can be rebuilt byte for byte from one, with the packet's IPv4
 /// identification and its checksum.
 #[inline(always)]
 fn shape_of(packet: &Packet, payload: &[u8], sum: Checksum) -> Option<(Shape, [u8; 4])> {
-    const DONT_FRAGMENT: u8 = 0x40;
-    let (header, stated) = (&packet.bytes[..packet.header_len], &packet.transport()[6..8]);
+    let stated = &packet.transport()[6..8];
     let form = match (sum, stated) {
         (Checksum::Unfinished, _) => Form::GoodChecksum,
         (_, [0, 0]) => Form::ZeroChecksum,
         _ if *stated == checksum::udp(&packet.flow, payload) => Form::GoodChecksum,
         _ => Form::BadChecksum,
     };
+    Some((ip_shape(packet, form)?, [packet.bytes[4], packet.bytes[5], stated[0], stated[1]]))
+}
+
+/// The shape of a packet whose IP header can be rebuilt from one.
+#[inline(always)]
+fn ip_shape(packet: &Packet, form: Form) -> Option<Shape> {
+    const DONT_FRAGMENT: u8 = 0x40;
+    let header = &packet.bytes[..packet.header_len];
     let shape = Shape { form, tos: packet.tos, ..Shape::datagram(0) };
     if packet.is_ipv6() {
         let label = u32::from_be_bytes([0, header[1] & 0x0f, header[2], header[3]]);
-        let plain = header.len() == IPV6_HEADER && header[6] == Protocol::UDP.0;
-        return plain
-            .then_some((Shape { ttl: header[7], label, ..shape }, [0, 0, stated[0], stated[1]]));
+        return (header.len() == IPV6_HEADER).then_some(Shape { ttl: header[7], label, ..shape });
     }
     let plain = header.len() == IPV4_HEADER
         && header[6] & !DONT_FRAGMENT == 0
@@ -169,6 +189,5 @@ fn shape_of(packet: &Packet, payload: &[u8], sum: Checksum) -> Option<(Shape, [u
         && header[10..12] != [0xff, 0xff];
     let dont_fragment = header[6] == DONT_FRAGMENT;
     let has_id = !dont_fragment || header[4..6] != [0, 0];
-    let lead = [header[4], header[5], stated[0], stated[1]];
-    plain.then_some((Shape { ttl: header[8], dont_fragment, has_id, ..shape }, lead))
+    plain.then_some(Shape { ttl: header[8], dont_fragment, has_id, ..shape })
 }

@@ -7,7 +7,7 @@ use super::stats::Rejection;
 use super::{Delivery, Engine, Limits, Path, Transmit};
 use crate::link::{Admission, Call, Refusal, Sealed, SourcePort};
 use crate::time::Time;
-use crate::wire::{Cookie, Header, Index, Initiation, Message, Response};
+use crate::wire::{Cookie, Header, Index, Initiation, Message, Response, Unknown};
 
 /// Answers to strangers that may wait for `transmit`.
 const MOST_REPLIES: usize = 256;
@@ -73,7 +73,7 @@ impl Engine {
                 self.take_response(now, path, &response).map(control)
             }
             Some(Message::Cookie(cookie)) => self.take_cookie(path, &cookie).map(control),
-            Some(Message::Unknown(header)) => self.take_unknown(now, path, header).map(control),
+            Some(Message::Unknown(unknown)) => self.take_unknown(now, path, unknown).map(control),
             None => Err(Rejection::Malformed),
         };
         match taken {
@@ -101,24 +101,28 @@ impl Engine {
         frame: &mut [u8],
         deliver: &mut impl FnMut(Delivery),
     ) -> Result<(usize, Traffic), Rejection> {
-        let Ok(at) = self.owner(header.index) else {
-            self.answer_unknown(now, path, header);
-            return Err(Rejection::UnknownSession);
-        };
-        // Even a frame that is then refused may have ended a handshake.
-        self.wake(at);
-        Ok((at, self.peers[at].receive(now, &mut self.shared, path, header, frame, deliver)?))
+        let taken = self.owner(header.index).and_then(|at| {
+            // Even a frame that is then refused may have ended a handshake.
+            self.wake(at);
+            Ok((at, self.peers[at].receive(now, &mut self.shared, path, header, frame, deliver)?))
+        });
+        // Short indexes are so few that one from before a restart may well belong to another session.
+        let may_be_stale = |reason| reason == Rejection::Forged && header.index.is_short();
+        if taken.is_err_and(|reason| reason == Rejection::UnknownSession || may_be_stale(reason)) {
+            self.answer_unknown(now, path, Unknown::answering(header, frame));
+        }
+        taken
     }
 
     /// Tells the sender of a frame that its session is gone, or calls it if that is this node's job.
-    fn answer_unknown(&mut self, now: Time, path: Path, header: Header) {
+    fn answer_unknown(&mut self, now: Time, path: Path, unknown: Unknown) {
         if !self.gate.may_send_unknown(now) {
             return;
         }
-        self.replies.push(path, &header.to_unknown(), MOST_REPLIES);
+        self.replies.push(path, unknown.write(&mut [0; _]), MOST_REPLIES);
         let is_sender = |at: &&usize| {
             let link = &self.peers[**at].link;
-            link.steering == header.index.0[0] && link.leads_to(path.remote)
+            link.steering == unknown.index.0[0] && link.leads_to(path.remote)
         };
         if let Some(&at) = self.called.iter().find(is_sender) {
             self.peers[at].link.on_peer_heard(now);
@@ -148,9 +152,14 @@ impl Engine {
         Ok(at)
     }
 
-    fn take_unknown(&mut self, now: Time, path: Path, header: Header) -> Result<usize, Rejection> {
+    fn take_unknown(
+        &mut self,
+        now: Time,
+        path: Path,
+        unknown: Unknown,
+    ) -> Result<usize, Rejection> {
         let mut called = self.called.iter().copied();
-        let at = called.find(|&at| self.peers[at].link.on_unknown(now, path.remote, header));
+        let at = called.find(|&at| self.peers[at].on_unknown(now, path.remote, unknown));
         at.ok_or(Rejection::UnknownSession)
     }
 

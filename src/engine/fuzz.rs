@@ -7,7 +7,7 @@ use bytes::Buf;
 
 use super::stats::DropReason;
 use super::*;
-use crate::aggregate::{Policy, Repair};
+use crate::aggregate::{Compress, Policy, Repair};
 use crate::link::PrivateKey;
 use crate::packet::{FlowKey, Packet};
 
@@ -32,26 +32,31 @@ static SETTINGS: LazyLock<Settings> = LazyLock::new(|| {
 
 pub struct Victim {
     pub engine: Engine,
-    now: Time,
+    pub now: Time,
     delivered: u64,
 }
 
 impl Victim {
+    #[cfg(test)]
+    pub const COMPRESSES_BEST: u8 = 0b1_0010;
+
     /// The bits of `options` choose the settings.
     pub fn new(options: u8) -> Self {
-        Self::with_reassembly(options, SETTINGS.limits.reassembly)
+        Self::with_limits(options, |_| {})
     }
 
-    pub fn with_reassembly(options: u8, reassembly: usize) -> Self {
+    pub fn with_limits(options: u8, adjust: impl FnOnce(&mut Limits)) -> Self {
         let (mut settings, on) = (SETTINGS.clone(), |bit: u8| options >> bit & 1 != 0);
         settings.peers[0].deliver = if on(0) { Deliver::Transparent } else { Deliver::Socket };
         settings.classes[0] = Class {
-            compress: on(1),
+            compress: [Compress::Off, Compress::Fast, Compress::Best]
+                [usize::from(on(1)) << usize::from(on(4))],
             repair: on(2).then_some(Repair { data: 3, parity: 2, max_wait: None }),
             ..Class::new(Class::DEFAULT_NAME, Policy::Bypass)
         };
+        settings.peers[0].short_tags = on(5);
         settings.has_udp_port = on(3);
-        settings.limits.reassembly = reassembly;
+        adjust(&mut settings.limits);
         let mut engine = Engine::new(settings, [0; 32]);
         let news = engine.peers[0].link.mirror(&mut engine.shared.local, path());
         engine.peers[0].on_established(Time::ZERO, &mut engine.shared, news);
@@ -80,7 +85,7 @@ impl Victim {
     }
 
     /// Lets the engine send, and hear those of its messages whose bits are set in `heard`.
-    fn transmit(&mut self, mut heard: u8) {
+    pub fn transmit(&mut self, mut heard: u8) {
         let mut buffer = vec![0; Engine::MAX_MESSAGE];
         while let Some(sent) = self.engine.transmit(self.now, &mut buffer) {
             heard = heard.rotate_left(1);

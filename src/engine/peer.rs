@@ -1,5 +1,6 @@
 //! One peer's sender, receiver and link.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::receiver::{Context, Receiver, Traffic};
@@ -9,7 +10,7 @@ use super::stats::{DropReason, PeerStats, PeerView, Rejection};
 use super::{Delivery, Path, PeerId, PeerSettings};
 use crate::link::{Established, Link, Opened, Origin};
 use crate::time::{Time, nanos};
-use crate::wire::{HEADER_LEN, Header, TAG_LEN};
+use crate::wire::{Header, SHORT_TAG_LEN, Unknown};
 
 pub struct Peer {
     pub id: PeerId,
@@ -46,7 +47,7 @@ impl Peer {
         kept: &[Option<usize>],
         memory: usize,
     ) {
-        self.link.configure(settings.mtu, settings.rate, settings.keepalive);
+        self.link.configure(settings.mtu, settings.rate, settings.keepalive, settings.short_tags);
         self.link.set_endpoints(now, settings.endpoints.clone());
         self.sender.configure(shared, kept, memory);
         self.settings = settings;
@@ -96,7 +97,7 @@ impl Peer {
         frame: &mut [u8],
         deliver: &mut impl FnMut(Delivery),
     ) -> Result<Traffic, Rejection> {
-        let Opened { sequence, origin, established } =
+        let Opened { sequence, plaintext, origin, established } =
             self.link.open(now, &mut shared.local, path, header, frame)?;
         if let Some(established) = established {
             self.on_established(now, shared, established);
@@ -108,30 +109,47 @@ impl Peer {
             settings: &self.settings,
             stats: &self.stats,
             sent_flows: &mut self.sender.flows,
-            channels: self.link.channels(),
+            offered: self.link.offered(),
             window: self.link.window(origin),
             deliver,
         };
-        let plaintext = &frame[HEADER_LEN..frame.len() - TAG_LEN];
-        let contents =
-            self.receiver.receive(&mut context, origin, sequence, header.protected, plaintext)?;
+        let contents = self.receiver.receive(
+            &mut context,
+            origin,
+            sequence,
+            header.protected,
+            &frame[plaintext],
+        )?;
         if origin == Origin::Peer {
             if header.asks {
-                self.link.queue_report(now, sequence);
+                let (report, offer) =
+                    (self.link.report_on(header, sequence), (now, self.link.offered()));
+                // The report on a proposal is also the promise to build that generation.
+                let proposal = contents.preamble.proposal.map(|proposal| (sequence, proposal));
+                if proposal.is_none_or(|it| self.receiver.accepts(offer, shared, it, report)) {
+                    self.link.queue_report(now, report);
+                }
             }
-            if let Some(report) = contents.report {
-                self.sender.on_report(now, shared, &mut self.link, report);
+            if let Some(report) = contents.preamble.report {
+                self.sender.on_report(now, shared, &mut self.link, (sequence, report));
             }
             self.pass_on_duplicate(shared);
         }
         Ok(contents.traffic)
     }
 
+    /// Says whether the message is about a frame to this peer.
+    pub fn on_unknown(&mut self, now: Time, from: SocketAddr, unknown: Unknown) -> bool {
+        let refused = self.link.on_unknown(now, from, unknown);
+        refused.inspect(|&sequence| self.sender.on_refused(sequence)).is_some()
+    }
+
     pub fn on_established(&mut self, now: Time, shared: &mut Shared, established: Established) {
         self.receiver.on_established(established.peer);
-        self.sender.on_established(shared, established);
+        self.sender.on_established(shared, &mut self.link, established);
         self.stats.handshake_at.set(now.as_nanos());
         self.stats.handshakes.add(1);
+        self.stats.short_tags.set((self.link.path.framing.tag_len == SHORT_TAG_LEN).into());
     }
 
     fn pass_on_duplicate(&mut self, shared: &mut Shared) {

@@ -60,6 +60,8 @@ pub struct PeerSettings {
     pub mtu: Mtu,
     pub rate: Rate,
     pub keepalive: Option<Duration>,
+    /// Whether to offer 8-byte tags, which a link uses if both ends do.
+    pub short_tags: bool,
 }
 
 impl PeerSettings {
@@ -75,6 +77,7 @@ impl PeerSettings {
             mtu: Mtu::Auto,
             rate: Rate::Auto,
             keepalive: None,
+            short_tags: false,
         }
     }
 }
@@ -120,10 +123,21 @@ pub struct Limits {
     pub handshakes_per_source: u32,
     /// Classes that a peer may compress, each costing 32 KiB. With 0 it sends uncompressed.
     pub dictionaries: u8,
+    /// Bytes of memory for the models of `compress: best`, split equally among the peers.
+    pub model_memory: usize,
+    /// Record bytes a second that models may work on in each direction, split likewise.
+    pub model_rate: Option<usize>,
     /// A peer's latest frames kept for repair. With 0 it sends no parity.
     pub repair_frames: u16,
-    /// The age at which a link that carries traffic gets new keys.
-    pub rekey_after: Duration,
+    /// The age at which a link that carries traffic gets new keys. Otherwise its traffic decides.
+    pub rekey_after: Option<Duration>,
+}
+
+impl Limits {
+    /// Unless it is configured, 1 KiB for each peer, within what a gateway and a hub can spare.
+    pub fn model_rate_for(&self, peers: usize) -> usize {
+        self.model_rate.unwrap_or((peers << 10).clamp(128 << 10, 1 << 20))
+    }
 }
 
 impl Default for Limits {
@@ -135,8 +149,10 @@ impl Default for Limits {
             handshakes: 200,
             handshakes_per_source: 20,
             dictionaries: 8,
+            model_memory: 256 << 20,
+            model_rate: None,
             repair_frames: 128,
-            rekey_after: Duration::from_secs(3600),
+            rekey_after: None,
         }
     }
 }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::stats::{ClassStats, DropReason, NodeStats, Sample};
 use super::{Limits, PeerId, Settings};
 use crate::aggregate::Class;
-use crate::codec::Scratch;
+use crate::codec::{self, Scratch};
 use crate::link::{Duplicate, Local, Offer};
 use crate::repair::ParityEncoder;
 use crate::time::Time;
-use crate::wire::Features;
+use crate::wire::{Features, ModelOffer};
 
 pub struct Shared {
     pub local: Local,
@@ -30,9 +30,13 @@ pub struct Shared {
     pub crowded: bool,
     /// The latest peer whose key two nodes were found to use.
     pub duplicate: Option<(PeerId, Duplicate)>,
+    /// What each peer gets of the limits on `compress: best`.
+    pub model_share: ModelOffer,
     pub codec: Scratch,
     pub parity_encoder: ParityEncoder,
-    /// Room for a decompressed frame, for a rebuilt packet and for a fragment of that.
+    /// Room for a frame's records before coding and after decoding, for a rebuilt packet and for
+    /// a fragment of that.
+    pub packed: Vec<u8>,
     pub decoded: Vec<u8>,
     pub packet: Vec<u8>,
     pub fragment: Vec<u8>,
@@ -57,8 +61,10 @@ impl Shared {
             queued: 0,
             crowded: false,
             duplicate: None,
+            model_share: model_share(settings),
             codec: Scratch::default(),
             parity_encoder: ParityEncoder::default(),
+            packed: Vec::new(),
             decoded: Vec::new(),
             packet: Vec::new(),
             fragment: Vec::new(),
@@ -72,6 +78,7 @@ impl Shared {
         self.limits = Limits { flows, ..settings.limits };
         self.local.offer = Offer { flows, ..offer(settings) };
         self.local.rekey_after = settings.limits.rekey_after;
+        self.model_share = model_share(settings);
         self.has_udp_port = settings.has_udp_port;
         self.lone_peer_takes_all = matches!(&settings.peers[..], [only] if only.routes.is_empty());
     }
@@ -94,6 +101,21 @@ impl Shared {
 fn offer(settings: &Settings) -> Offer {
     let Limits { flows, dictionaries, repair_frames, .. } = settings.limits;
     let (aes, extended) = (settings.offer_aes, settings.offer_extensions);
-    let features = Features { aes, arrival_times: extended, frees_groups: extended };
-    Offer { features, flows, dictionaries, repair_frames }
+    let features = Features {
+        aes,
+        arrival_times: extended,
+        frees_groups: extended,
+        short_headers: extended,
+        short_tags: false,
+        tcp_headers: extended,
+    };
+    let model = if dictionaries > 0 { model_share(settings) } else { ModelOffer::default() };
+    Offer { features, flows, dictionaries, repair_frames, model }
+}
+
+/// Every peer of the node gets the same, whichever worker serves it.
+fn model_share(settings: &Settings) -> ModelOffer {
+    let peers = settings.peers.len().max(1);
+    let (memory, rate) = (settings.limits.model_memory, settings.limits.model_rate_for(peers));
+    codec::model_share(memory / peers, if settings.offer_extensions { rate / peers } else { 0 })
 }

@@ -28,7 +28,7 @@ impl Link {
         {
             return Some(initiation);
         }
-        (self.report.is_some() || self.must_ping).then(|| self.seal_control(now, buffer))?
+        (now >= self.reports.due() || self.must_ping).then(|| self.seal_control(now, buffer))?
     }
 
     /// Has a link that is up call again, if its keys need renewing.
@@ -78,7 +78,7 @@ impl Link {
         if !self.dialer.is_challenged() && self.dialer.needs_new_call(now) {
             let is_new_port = self.is_down() && self.dialer.wants_new_port();
             let source = if is_new_port { local.new_source_port() } else { self.path.source };
-            let hello = self.hello(local);
+            let hello = self.hello(local, None);
             self.dialer.begin(now, local, &self.peer, hello, source);
         }
         let (size, mut rest) = (buffer.len(), buffer);

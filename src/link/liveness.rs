@@ -19,7 +19,8 @@ const LEAST_PING_GAP: Duration = Duration::from_millis(250);
 /// A link is given up after this long, four timeouts and enough pings, whichever is last.
 const LEAST_SILENCE: Duration = Duration::from_secs(2);
 /// The same for a link that is paced by an estimate. Its window bounds what an outage can take, so
-/// it can afford to wait for a report that a sharp fall in the rate has delayed.
+/// it can afford to wait for a report that a sharp fall in the rate has delayed. So can a node
+/// that has no data at stake and still hears its peer, whose reports may be behind its own data.
 const LEAST_PACED_SILENCE: Duration = Duration::from_secs(8);
 const PINGS: std::ops::RangeInclusive<f64> = 4.0..=24.0;
 /// Pings are enough when the link's usual loss would take them all only this often.
@@ -56,6 +57,7 @@ impl Silence {
 pub struct Liveness {
     last_sent: Time,
     last_ask: Time,
+    last_data: Time,
     /// The bytes sent since the last ask, and between it and the one before.
     unasked_bytes: usize,
     last_asked_bytes: usize,
@@ -72,6 +74,7 @@ impl Liveness {
     pub const NEW: Self = Self {
         last_sent: Time::ZERO,
         last_ask: Time::ZERO,
+        last_data: Time::ZERO,
         unasked_bytes: 0,
         last_asked_bytes: 0,
         ask_next: false,
@@ -114,8 +117,8 @@ impl Liveness {
         self.unasked_bytes += size;
     }
 
-    pub fn on_data_sent(&mut self) {
-        self.early_pings = 0;
+    pub fn on_data_sent(&mut self, now: Time) {
+        (self.last_data, self.early_pings) = (now, 0);
     }
 
     pub fn on_asked(&mut self, now: Time, transit: Duration) {
@@ -173,7 +176,13 @@ impl Liveness {
         })
     }
 
-    pub fn check(&mut self, now: Time, path: &PathState, keepalive: Option<Duration>) -> Verdict {
+    pub fn check(
+        &mut self,
+        now: Time,
+        path: &PathState,
+        keepalive: Option<Duration>,
+        last_heard: Time,
+    ) -> Verdict {
         if now < self.deadline(path, keepalive) {
             return Verdict::Wait;
         }
@@ -184,7 +193,9 @@ impl Liveness {
         let enough_pings = self.enough_pings();
         let Some(silence) = &mut self.silence else { return Verdict::Ping };
         (silence.pings, silence.last_ping) = (silence.pings + 1, now);
-        let least = path.estimated_rate().map_or(LEAST_SILENCE, |_| LEAST_PACED_SILENCE);
+        let only_listens = self.last_data < silence.since && now < last_heard + LEAST_SILENCE;
+        let can_wait = only_listens || path.estimated_rate().is_some();
+        let least = if can_wait { LEAST_PACED_SILENCE } else { LEAST_SILENCE };
         let patience = least.max(4 * (path.timeout() + silence.transit));
         match silence.pings > enough_pings && now >= silence.since + patience {
             true => Verdict::LinkIsDown,

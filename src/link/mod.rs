@@ -8,6 +8,7 @@
 //! | `path/` | The address, round trip, MTU, rate and pacing |
 //! | `sent` | What each frame held, until a report settles it |
 //! | `window` | Which of the peer's frames have come |
+//! | `reports` | The report that waits to answer one of them |
 //! | `liveness` | When to ask for a report, to ping, and to give up |
 //! | `dial`, `backoff`, `failback` | Where and when to call |
 //! | `takeover` | Whether a caller with a new epoch gets the link |
@@ -26,6 +27,7 @@ mod liveness;
 mod mirror;
 mod path;
 mod receive;
+mod reports;
 mod seal;
 mod sent;
 mod session;
@@ -44,20 +46,23 @@ pub use path::{Mtu, Rate};
 pub use receive::{Opened, Origin, Refusal};
 pub use seal::{FrameInfo, Sealed};
 pub use sent::{Event, Fate, Item};
+#[cfg(test)]
+pub use session::Cipher;
 pub use session::{
-    Admission, BadKey, Call, Gate, LONGEST_LIFETIME, Local, Offer, PrivateKey, PublicKey,
+    Admission, BadKey, Call, Gate, LONGEST_LIFETIME, Local, Offer, Offered, PrivateKey, PublicKey,
 };
 pub use state::{Established, PeerChange};
 pub use takeover::Duplicate;
 pub use window::{ReceiveWindow, WINDOW};
 
 use crate::time::Time;
-use crate::wire::{Hello, Report};
+use crate::wire::{Features, Hello};
 use backoff::Backoff;
 use dial::Dialer;
 use failback::Failback;
 use liveness::Liveness;
 use path::PathState;
+use reports::Reports;
 use sent::SentFrames;
 use session::{Role, Sessions};
 use state::{FormerHub, State, Switch};
@@ -75,8 +80,8 @@ pub struct Link {
     /// 0 before the first session.
     peer_epoch: u64,
     keepalive: Option<Duration>,
-    /// The most compression channels ever offered. A reload cannot take an offer back.
-    channels: u8,
+    short_tags: bool,
+    offered: Offered,
 
     sessions: Sessions,
     pub path: PathState,
@@ -86,10 +91,8 @@ pub struct Link {
     liveness: Liveness,
     window: ReceiveWindow,
     last_heard: Time,
-    /// Until then, the answers to the peer's keepalives leave out their arrival time.
-    untimed_until: Time,
-    /// Control messages that wait for the pacer.
-    report: Option<Report>,
+    reports: Reports,
+    /// A ping waits for the pacer.
     must_ping: bool,
 
     dialer: Dialer,
@@ -112,7 +115,8 @@ impl Link {
             epoch: local.rng.random_range(1..=u64::MAX),
             peer_epoch: 0,
             keepalive: None,
-            channels: 0,
+            short_tags: false,
+            offered: Offered::default(),
             sessions: Sessions::default(),
             path: PathState::new(),
             next_sequence,
@@ -120,8 +124,7 @@ impl Link {
             liveness: Liveness::NEW,
             window: ReceiveWindow::starting(next_sequence, 0),
             last_heard: Time::ZERO,
-            untimed_until: Time::ZERO,
-            report: None,
+            reports: Reports::default(),
             must_ping: false,
             dialer: Dialer::default(),
             backoff: Backoff::IDLE,
@@ -131,12 +134,19 @@ impl Link {
         }
     }
 
-    pub fn configure(&mut self, mtu: Mtu, rate: Rate, keepalive: Option<Duration>) {
+    pub fn configure(
+        &mut self,
+        mtu: Mtu,
+        rate: Rate,
+        keepalive: Option<Duration>,
+        short_tags: bool,
+    ) {
         self.path.configure(mtu, rate);
-        // The peer expects the keepalive of the last hello, so it needs a new one.
-        if std::mem::replace(&mut self.keepalive, keepalive) != keepalive && self.dials() {
+        // The peer goes by the last hello, so it needs a new one.
+        if (self.keepalive, self.short_tags) != (keepalive, short_tags) && self.dials() {
             self.require_handshake();
         }
+        (self.keepalive, self.short_tags) = (keepalive, short_tags);
     }
 
     /// The link leaves the endpoint in use at once only if that is no longer listed.
@@ -216,8 +226,13 @@ impl Link {
         self.next_sequence
     }
 
-    pub fn channels(&self) -> u8 {
-        self.channels
+    /// So many packets that the peer will report missing are being sent again, and so are not lost.
+    pub fn excuse_missing(&mut self, packets: u32) {
+        self.sent.excuse_missing(packets);
+    }
+
+    pub fn offered(&self) -> Offered {
+        self.offered
     }
 
     pub fn has_former_hub(&self) -> bool {
@@ -238,21 +253,27 @@ impl Link {
         self.dialer.position(self.path.remote()?)
     }
 
-    fn hello(&mut self, local: &mut Local) -> Hello {
+    /// `theirs` is the hello that this one answers, if any.
+    fn hello(&mut self, local: &mut Local, theirs: Option<&Hello>) -> Hello {
         let seconds = self.keepalive.map_or(0, |every| every.as_nanos().div_ceil(1_000_000_000));
         let offer = local.offer;
-        self.channels = self.channels.max(offer.dictionaries);
+        let Offered { channels, model } = self.offered;
+        self.offered =
+            Offered { channels: channels.max(offer.dictionaries), model: model.max(offer.model) };
+        let features = Features { short_tags: self.short_tags, ..offer.features };
+        let agreed = theirs.map_or(features, |theirs| features.and(theirs.features));
         Hello {
-            index: local.claim(self.steering, self.owner),
+            index: local.claim(self.steering, self.owner, agreed.short_headers),
             epoch: self.epoch,
             peer_epoch: self.peer_epoch,
             sequence: self.next_sequence,
             packets: self.sent.total_packets(),
-            features: offer.features,
+            features,
             flows: offer.flows,
             dictionaries: offer.dictionaries,
             repair_frames: offer.repair_frames,
             keepalive: seconds.try_into().unwrap_or(0),
+            model: offer.model,
         }
     }
 }

@@ -2,22 +2,18 @@
 //! its address or its window.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::ops::Range;
 
 use super::dial::Answered;
 use super::path::{Exchange, INITIATION_SIZE};
-use super::session::{Keys, Pending, Role, Session};
+use super::session::{Pending, Role, Session};
 use super::takeover::HeldResponse;
 use super::{
     Call, Duplicate, Established, Event, Fate, Item, Link, Local, Path, ReceiveWindow, SourcePort,
     State, Switch,
 };
 use crate::time::Time;
-use crate::wire::{Cookie, FRAME_OVERHEAD, Header, Report, Response, widen};
-
-/// An idle link has no queue to measure. So a keepalive is told its arrival time only this often,
-/// which keeps the peer's base delay fresh.
-const KEEPALIVE_TIMED_EVERY: Duration = Duration::from_secs(150);
+use crate::wire::{Cookie, Header, Report, Response, Unknown};
 
 /// Why a link did not take a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,15 +35,20 @@ pub enum Origin {
 /// A frame that has been decrypted in place.
 pub struct Opened {
     pub sequence: u64,
+    /// Where in the frame that now lies.
+    pub plaintext: Range<usize>,
     pub origin: Origin,
     /// The frame confirmed a session.
     pub established: Option<Established>,
 }
 
-/// What a report has shown lost since the one before it.
-pub struct Losses {
-    pub frames: u32,
-    pub packets: u32,
+/// What a report has settled.
+pub struct Settled {
+    /// The frame that asked for it.
+    pub up_to: u64,
+    /// Since the report before it.
+    pub lost_frames: u32,
+    pub lost_packets: u32,
 }
 
 impl Link {
@@ -73,7 +74,7 @@ impl Link {
         if is_takeover && self.takeover.refuses_at_once(now) {
             return Err(Refusal::DuplicateKey);
         }
-        let (hello, mac) = (self.hello(local), call.mac);
+        let (hello, mac) = (self.hello(local, Some(&call.hello)), call.mac);
         let Some((keys, response)) = call.answer(hello) else {
             local.release(hello.index);
             return Err(Refusal::Forged);
@@ -151,19 +152,21 @@ impl Link {
         self.dialer.on_cookie(from, cookie).then_some(()).ok_or(Refusal::Forged)
     }
 
-    /// Takes the peer's word that it has lost the session, if that quotes one of its frames. The
-    /// word is not authenticated, so all it can cause is a handshake, one a second at most.
-    pub fn on_unknown(&mut self, now: Time, from: SocketAddr, header: Header) -> bool {
-        let Some(keys) = self.sessions.current().map(|session| &session.keys) else { return false };
-        let sequence = widen(header.sequence, self.next_sequence);
-        let fits = self.path.remote() == Some(from)
-            && header.index == keys.theirs.index
-            && (keys.mine.sequence..self.next_sequence).contains(&sequence);
-        if fits && self.up_since().is_some() {
+    /// Takes the peer's word that it has lost the session, if that quotes one of its frames, and
+    /// says which. The word is not authenticated, so it only causes a handshake, one a second at most.
+    pub fn on_unknown(&mut self, now: Time, from: SocketAddr, unknown: Unknown) -> Option<u64> {
+        let keys = &self.sessions.current()?.keys;
+        if self.path.remote() != Some(from) || unknown.index != keys.theirs.index {
+            return None;
+        }
+        let in_session = keys.mine.sequence..self.next_sequence;
+        let sequence = self.sent.find(self.next_sequence, unknown.frame);
+        let sequence = sequence.filter(|sequence| in_session.contains(sequence))?;
+        if self.up_since().is_some() {
             self.require_handshake();
             self.on_peer_heard(now);
         }
-        fits
+        Some(sequence)
     }
 
     /// Decrypts a frame in place. Once its plaintext has proved readable, it must be accepted into
@@ -183,13 +186,10 @@ impl Link {
             }
             _ => (self.sessions.find(header.index).ok_or(Refusal::UnknownSession)?, Origin::Peer),
         };
-        let sequence = widen(header.sequence, session.highest);
-        if !session.keys.open.open(sequence, frame) {
-            return Err(Refusal::Forged);
-        }
-        session.on_opened(now, sequence);
+        let sequence = session.open(now, header, frame).ok_or(Refusal::Forged)?;
+        let plaintext = header.len()..frame.len() - session.keys.open.tag_len();
         if origin == Origin::FormerHub {
-            return Ok(Opened { sequence, origin, established: None });
+            return Ok(Opened { sequence, plaintext, origin, established: None });
         }
         let role = session.role;
         let established = self.sessions.take_pending(local, header.index).map(|pending| {
@@ -209,12 +209,12 @@ impl Link {
         if role == Role::Responder && self.window.is_newest(sequence) {
             self.path.move_to(path);
         }
-        if frame.len() > FRAME_OVERHEAD || established.is_some() {
-            self.untimed_until = Time::ZERO;
+        if !plaintext.is_empty() || established.is_some() {
+            self.reports.on_peer_active();
         }
         self.last_heard = now;
         self.on_peer_heard(now);
-        Ok(Opened { sequence, origin, established })
+        Ok(Opened { sequence, plaintext, origin, established })
     }
 
     pub fn window(&mut self, origin: Origin) -> &mut ReceiveWindow {
@@ -224,35 +224,23 @@ impl Link {
         }
     }
 
-    /// The peer's frame `sequence`, which has been accepted, asked for a report.
-    pub fn queue_report(&mut self, now: Time, sequence: u64) {
-        let Some(Keys { mine, theirs, .. }) = self.sessions.current().map(|it| &it.keys) else {
-            return;
-        };
-        let is_timed = mine.features.arrival_times
-            && theirs.features.arrival_times
-            && now >= self.untimed_until;
-        if is_timed && theirs.keepalive > 0 {
-            self.untimed_until = now + KEEPALIVE_TIMED_EVERY;
-        }
-        let millis = (now.as_nanos() / 1_000_000) % (1 << Report::ARRIVAL_BITS);
-        let arrival = is_timed.then_some(millis as u32);
-        self.report = Some(Report { arrival, ..self.window.report(sequence) });
-    }
-
-    /// Settles the frames that a report covers, and gives `on_event` the fate of each item in
-    /// them. Returns `None` if the report says nothing new.
+    /// Settles the frames that a report in the peer's frame `sequence` covers, and gives `on_event`
+    /// the fate of each item in them. Returns `None` if the report says nothing new.
     pub fn on_report(
         &mut self,
         now: Time,
         local: &mut Local,
-        report: Report,
+        (sequence, report): (u64, Report),
         mut on_event: impl FnMut(Event),
-    ) -> Option<Losses> {
-        let feedback = self.sent.on_report(self.next_sequence, report)?;
+    ) -> Option<Settled> {
+        let feedback =
+            self.reports.is_latest(sequence).then(|| self.sent.on_report(now, report))??;
         let asked = feedback.ask.frame;
+        if let Some(session) = self.sessions.current_mut() {
+            session.on_reported(asked.sequence);
+        }
         if self.is_down() {
-            let ping = Exchange::exact(now.since(asked.sent_at), asked.size.into());
+            let ping = Exchange::exact(feedback.round_trip, asked.size.into());
             self.path.on_exchange(ping);
             self.come_up(now, local, ping);
             self.path.resume_in_flight(now, self.sent.bytes_after(&feedback.ask));
@@ -261,13 +249,13 @@ impl Link {
             self.liveness.on_loss_measured(sample.lost_frames, sample.frames);
             self.liveness.on_report(now, self.sent.oldest_ask(), &self.path);
         }
-        let mut losses = Losses { frames: feedback.lost_frames, packets: feedback.lost_packets };
+        let mut lost_frames = feedback.lost_frames;
         for event in self.sent.settle(&feedback) {
             if let Item::MtuProbe { size } = event.item {
                 let passed = event.fate == Fate::Confirmed;
                 self.path.mtu.on_probe_settled(now, event.sequence, size, passed);
                 // A lost probe is an answer, not a loss.
-                losses.frames = losses.frames.saturating_sub((!passed).into());
+                lost_frames = lost_frames.saturating_sub((!passed).into());
             } else {
                 on_event(event);
             }
@@ -278,7 +266,7 @@ impl Link {
             switch.deadline = now;
         }
         self.refuse_caller_if_alive(now, local, asked.sequence);
-        Some(losses)
+        Some(Settled { up_to: asked.sequence, lost_frames, lost_packets: feedback.lost_packets })
     }
 
     /// A report on a frame that was sent after a caller with a new epoch came shows that the

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::time::Time;
-use crate::wire::{Hello, Report, widen};
+use crate::wire::{Hello, Quote, Report, widen};
 
 /// The frames remembered while a report is expected, and while none is.
 const MOST_FRAMES: usize = 4096;
@@ -26,6 +26,8 @@ const MOST_ASKS: usize = 256;
 pub enum Item {
     /// The definition of a flow number.
     Definition { number: u32 },
+    /// A TCP packet against which the headers of later ones in this flow can be written.
+    Checkpoint { flow: u32 },
     /// Bytes that the peer adds to the history of a compression channel.
     Sample { channel: u8, place: Range<u64> },
     /// Padding up to this size of outer packet.
@@ -67,6 +69,8 @@ pub struct SentFrame {
     pub size: u16,
     /// The packets that end in it.
     pub packets: u16,
+    /// As in [`Quote::Tail`].
+    pub tail: u32,
 }
 
 /// A frame that asked for a report, with the totals up to and including it.
@@ -84,6 +88,8 @@ pub struct Ask {
 pub struct Feedback {
     pub ask: Ask,
     pub report: Report,
+    /// From the ask until the report, less the time for which the peer held that.
+    pub round_trip: Duration,
     /// Since the previous report.
     pub lost_frames: u32,
     pub lost_packets: u32,
@@ -108,8 +114,9 @@ pub struct SentFrames {
     total_bytes: u64,
     /// Sent in this epoch, wrapping.
     total_packets: u32,
-    /// How many of those a report has accounted for.
+    /// How many of those a report has accounted for, and the first frame that none has.
     settled_packets: u32,
+    first_unsettled: u64,
     /// The most that the peer has ever missed. Late frames make its counts dip, so only a new
     /// maximum is a loss.
     missing_packets: u32,
@@ -131,6 +138,21 @@ impl SentFrames {
     /// The oldest frame that still waits for its report.
     pub fn oldest_ask(&self) -> Option<&Ask> {
         self.asks.front()
+    }
+
+    /// Whether a short report on frame `sequence`, which holds `packets`, would be enough.
+    pub fn is_short_report_enough(&self, sequence: u64, packets: u16) -> bool {
+        let unsettled = self.total_packets.wrapping_sub(self.settled_packets);
+        sequence - self.first_unsettled < Report::SHORT_FRAMES
+            && unsettled.saturating_add(packets.into()) <= Report::SHORT_PACKETS
+    }
+
+    /// The sequence number of a frame that is quoted, if there is such a one.
+    pub fn find(&self, next_sequence: u64, quote: Quote) -> Option<u64> {
+        match quote {
+            Quote::Sequence(low) => Some(widen(low, u32::BITS, next_sequence)),
+            Quote::Tail(tail) => Some(self.frames.iter().rfind(|it| it.tail == tail)?.sequence),
+        }
     }
 
     /// Notes that frame `sequence`, which is about to be sealed, holds `item`.
@@ -166,20 +188,35 @@ impl SentFrames {
 
     /// Reads a report. It says nothing new if its ask is forgotten, or a later one was answered.
     /// Otherwise [`SentFrames::settle`] must follow.
-    pub fn on_report(&mut self, next_sequence: u64, report: Report) -> Option<Feedback> {
-        let asked = widen(report.asked, next_sequence);
-        let at = self.asks.binary_search_by_key(&asked, |ask| ask.frame.sequence).ok()?;
+    pub fn on_report(&mut self, now: Time, report: Report) -> Option<Feedback> {
+        let mask = if report.is_short { 0xffff } else { u32::MAX };
+        let at =
+            self.asks.iter().position(|ask| ask.frame.sequence as u32 & mask == report.asked)?;
         let ask = self.asks.drain(..=at).next_back()?;
-        let missing_packets = ask.total_packets.wrapping_sub(report.packets);
+        let (missing_packets, missing_frames) = self.missing(&ask, &report);
         let lost_packets = excess(missing_packets, self.missing_packets).min(self.packets_not_lost);
-        let lost_frames =
-            excess(report.missing_frames, self.missing_frames).min(self.frames_not_lost);
+        let lost_frames = excess(missing_frames, self.missing_frames).min(self.frames_not_lost);
         self.packets_not_lost -= lost_packets;
         self.frames_not_lost -= lost_frames;
         self.missing_packets = self.missing_packets.wrapping_add(lost_packets);
         self.missing_frames = self.missing_frames.wrapping_add(lost_frames);
-        self.settled_packets = ask.total_packets;
-        Some(Feedback { ask, report, lost_frames, lost_packets })
+        (self.settled_packets, self.first_unsettled) = (ask.total_packets, ask.frame.sequence + 1);
+        let round_trip = now.since(ask.frame.sent_at + Duration::from_millis(report.held.into()));
+        Some(Feedback { ask, report, round_trip, lost_frames, lost_packets })
+    }
+
+    /// The packets and frames that a report on `ask` shows missing in all.
+    fn missing(&self, ask: &Ask, report: &Report) -> (u32, u32) {
+        let packets = ask.total_packets.wrapping_sub(report.packets);
+        let frames = report.missing_frames.unwrap_or(self.missing_frames);
+        if !report.is_short {
+            return (packets, frames);
+        }
+        let likely_frames = u64::from(self.missing_frames) + Report::SHORT_FRAMES / 2;
+        (
+            widen(packets, 16, self.missing_packets.into()) as u32,
+            widen(frames, 8, likely_frames) as u32,
+        )
     }
 
     /// The remembered frames that `feedback` settles, oldest first.
@@ -206,6 +243,10 @@ impl SentFrames {
         self.frames.partition_point(|frame| frame.sequence <= feedback.ask.frame.sequence)
     }
 
+    pub fn excuse_missing(&mut self, packets: u32) {
+        self.missing_packets = self.missing_packets.wrapping_add(packets);
+    }
+
     /// Makes every report that is still on its way worthless.
     pub fn forget_asks(&mut self) {
         self.asks.clear();
@@ -219,6 +260,7 @@ impl SentFrames {
         self.missing_packets = excess(self.settled_packets, mine.packets);
         self.missing_frames = (next_sequence - mine.sequence) as u32;
         self.settled_packets = self.settled_packets.wrapping_add(unconfirmed);
+        self.first_unsettled = mine.sequence;
         self.frames.clear();
         self.items.clear();
         self.asks.clear();

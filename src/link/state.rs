@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::path::Exchange;
+use super::path::{Exchange, Framing};
+use super::reports::Reports;
 use super::session::{Role, Session};
 use super::takeover::FormerEpoch;
 use super::{Duplicate, Link, Local, Path, ReceiveWindow, SourcePort};
@@ -93,6 +94,10 @@ impl Link {
         if self.path.remote() != Some(address.remote) {
             self.failback.on_endpoint_changed(now);
         }
+        self.path.framing = Framing {
+            has_short_headers: session.can_shorten(mine.sequence),
+            tag_len: session.keys.seal.tag_len(),
+        };
         self.sessions.establish(local, session);
         self.path.on_handshake(address, handshake);
         if is_forgotten {
@@ -114,7 +119,8 @@ impl Link {
             self.takeover.on_epoch_replaced(FormerEpoch { epoch: self.peer_epoch, next_sequence });
         }
         self.peer_epoch = theirs.epoch;
-        (self.window, self.report, self.takeover.held) = (ReceiveWindow::after(theirs), None, None);
+        (self.window, self.takeover.held) = (ReceiveWindow::after(theirs), None);
+        self.reports = Reports::default();
         self.path.forget_delays();
         match self.takeover.suspects_duplicate(now) {
             true => PeerChange::Duplicate,

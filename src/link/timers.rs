@@ -47,7 +47,7 @@ impl Link {
         }
         let verdict = match self.must_ping {
             true => Verdict::Wait,
-            false => self.liveness.check(now, &self.path, self.keepalive),
+            false => self.liveness.check(now, &self.path, self.keepalive, self.last_heard),
         };
         if verdict == Verdict::LinkIsDown || now >= self.silence_limit() {
             self.outages += 1;
@@ -83,11 +83,9 @@ impl Link {
             }
             State::Switching(switch) => switch.deadline,
         };
-        let is_waiting = self.report.is_some()
-            || self.must_ping
-            || self.is_unproved()
-            || self.dialer.is_challenged();
-        let control = if is_waiting { Time::ZERO } else { self.backoff.due() };
+        let is_waiting = self.must_ping || self.is_unproved() || self.dialer.is_challenged();
+        let control =
+            if is_waiting { Time::ZERO } else { self.backoff.due().min(self.reports.due()) };
         let response = self.takeover.unanswered().map_or(Time::NEVER, |held| held.admit_at);
         let former_hub = self.former_hub.as_ref().map_or(Time::NEVER, |former| former.until);
         let control = control.max(self.path.control_ready_at());

@@ -72,12 +72,14 @@ impl ReceiveWindow {
         let run = (0..WINDOW).take_while(|back| self.has(asked - back)).count() as u64;
         let before_gap = |bit: u64| u32::from(self.has(asked - run - 1 - bit)) << bit;
         Report {
+            is_short: false,
             asked: asked as u32,
-            missing_frames: (self.next - self.first - self.frames) as u32,
+            missing_frames: Some((self.next - self.first - self.frames) as u32),
             packets: self.packets,
             run: run as u16,
             earlier: (0..32).map(before_gap).sum(),
             arrival: None,
+            held: 0,
         }
     }
 }

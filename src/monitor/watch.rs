@@ -78,6 +78,7 @@ impl Watch {
         let (mut predictions, mut next) = (Vec::new(), None);
         if self.is_full() {
             (self.begun, self.dropped) = (None, 0);
+            let setup = setup.during(&self.window);
             next = forecast(&self.window.roll(cap), &setup);
             let made = std::mem::replace(&mut self.standing, next.clone().map(|f| (setup, f)));
             let made = made.filter(|(then, _)| same_settings(then, &setup));
@@ -114,8 +115,8 @@ impl Dated {
     }
 }
 
-/// An `adaptive` lane's limits are its answer to the traffic, not settings. An estimated rate
-/// never stands quite still, so a change of under a tenth is none.
+/// An `adaptive` lane's limits are its answer to the traffic, not settings, and so is what coding
+/// saves. An estimated rate never stands quite still, so a change of under a tenth is none.
 fn same_settings(then: &LaneSetup, now: &LaneSetup) -> bool {
     let same_rate = match (then.link_rate, now.link_rate) {
         (Some(then), Some(now)) => then.abs_diff(now) < then / 10,
@@ -124,6 +125,10 @@ fn same_settings(then: &LaneSetup, now: &LaneSetup) -> bool {
     same_rate
         && match now.policy {
             Policy::Adaptive { .. } => then.policy == now.policy,
+            _ if now.is_coded() => {
+                let LaneSetup { link_rate, max_size, coded_share, .. } = *then;
+                *then == LaneSetup { link_rate, max_size, coded_share, ..*now }
+            }
             _ => *then == LaneSetup { link_rate: then.link_rate, ..*now },
         }
 }

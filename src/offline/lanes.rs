@@ -110,7 +110,7 @@ impl Lanes {
         let hub = &gateway.peers[0];
         let lanes = gateway.classes.iter().zip(&hub.lanes).filter_map(|(view, stats)| {
             let (class, window) = (view.class.clone(), self.window(stats.id)?);
-            let setup = LaneSetup::of(&class, hub, stats);
+            let setup = LaneSetup::of(&class, hub, stats).during(window);
             let frames = Trigger::ALL.map(|trigger| (trigger.name(), stats.frames(trigger).get()));
             Some(LaneReport {
                 class,

@@ -22,6 +22,8 @@ pub struct Setup {
     pub mtu: Mtu,
     pub rate: Rate,
     pub keepalive: Option<Duration>,
+    /// Whether both ends ask for them.
+    pub short_tags: bool,
     pub limits: Limits,
     /// Whether frames travel over IPv6.
     pub ipv6: bool,
@@ -45,6 +47,7 @@ impl Setup {
             mtu: Mtu::Fixed(Mtu::START),
             rate: Rate::Auto,
             keepalive: None,
+            short_tags: false,
             limits: Limits::default(),
             ipv6: false,
             latency: Duration::ZERO,
@@ -73,6 +76,7 @@ impl Setup {
             mtu: self.mtu,
             rate: self.rate,
             keepalive: self.keepalive,
+            short_tags: self.short_tags,
             ..PeerSettings::new(Self::HUB, hub_key.public_key())
         };
         let gateway = PeerSettings {
@@ -83,6 +87,7 @@ impl Setup {
                 Carry::Datagrams => Deliver::Socket,
             },
             mtu: self.mtu,
+            short_tags: self.short_tags,
             ..PeerSettings::new("gateway", gateway_key.public_key())
         };
         let node = |key, peer| Settings { limits: self.limits, ..Settings::new(key, vec![peer]) };

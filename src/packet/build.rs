@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{FlowKey, IPV4_HEADER, IPV6_HEADER, Protocol, UDP_HEADER, checksum};
+use super::{FlowKey, IPV4_HEADER, IPV6_HEADER, UDP_HEADER, checksum};
 
 /// The IP header fields that neither the flow nor the payload decides.
 #[derive(Clone, Copy, Debug)]
@@ -36,7 +36,24 @@ pub fn udp(
     sum: Option<[u8; 2]>,
     payload: &[u8],
 ) -> Result<(), Unbuildable> {
-    let length = u16::try_from(UDP_HEADER + payload.len()).map_err(|_| Unbuildable)?;
+    let length = UDP_HEADER + payload.len();
+    ip_header(out, flow, fields, length)?;
+    let sum = sum.unwrap_or_else(|| checksum::udp(flow, payload));
+    let words = [flow.src().port(), flow.dst().port(), length as u16].map(u16::to_be_bytes);
+    out.extend_from_slice([words[0], words[1], words[2], sum].as_flattened());
+    out.extend_from_slice(payload);
+    Ok(())
+}
+
+/// Replaces `out` with an IP header that `length` bytes of the flow's protocol are to follow.
+#[inline]
+pub fn ip_header(
+    out: &mut Vec<u8>,
+    flow: &FlowKey,
+    fields: IpFields,
+    length: usize,
+) -> Result<(), Unbuildable> {
+    let length = u16::try_from(length).map_err(|_| Unbuildable)?;
     out.clear();
     match (flow.src().ip(), flow.dst().ip()) {
         (IpAddr::V4(src), IpAddr::V4(dst)) => {
@@ -44,7 +61,7 @@ pub fn udp(
             let mut rows = [
                 0x45 << 24 | u32::from(fields.tos) << 16 | u32::from(total),
                 u32::from(fields.id) << 16 | u32::from(fields.dont_fragment) << 14,
-                u32::from(fields.ttl) << 24 | u32::from(Protocol::UDP.0) << 16,
+                u32::from(fields.ttl) << 24 | u32::from(flow.protocol().0) << 16,
                 src.to_bits(),
                 dst.to_bits(),
             ];
@@ -58,17 +75,13 @@ pub fn udp(
             let mut header = [0; IPV6_HEADER];
             header[..4].copy_from_slice(&first.to_be_bytes());
             header[4..6].copy_from_slice(&length.to_be_bytes());
-            header[6..8].copy_from_slice(&[Protocol::UDP.0, fields.ttl]);
+            header[6..8].copy_from_slice(&[flow.protocol().0, fields.ttl]);
             header[8..24].copy_from_slice(&src.octets());
             header[24..].copy_from_slice(&dst.octets());
             out.extend_from_slice(&header);
         }
         _ => return Err(Unbuildable),
     }
-    let sum = sum.unwrap_or_else(|| checksum::udp(flow, payload));
-    let ports = [flow.src().port(), flow.dst().port()].map(u16::to_be_bytes);
-    out.extend_from_slice([ports[0], ports[1], length.to_be_bytes(), sum].as_flattened());
-    out.extend_from_slice(payload);
     Ok(())
 }
 

@@ -13,20 +13,29 @@ pub fn of(bytes: &[u8]) -> [u8; 2] {
 /// The correct checksum field of a datagram of `flow`, which is never zero.
 #[inline]
 pub fn udp(flow: &FlowKey, payload: &[u8]) -> [u8; 2] {
-    // The prefix of a mapped IPv4 address sums to zero, so both families are summed alike.
-    let ([src, dst], [src_port, dst_port]) = (flow.addresses(), flow.ports());
-    let addresses = halves(src as u64)
-        + halves((src >> 64) as u64)
-        + halves(dst as u64)
-        + halves((dst >> 64) as u64);
+    let [src_port, dst_port] = flow.ports();
     let ports = u64::from(src_port) + u64::from(dst_port);
     // The length counts twice: in the pseudo-header and in the UDP header.
     let rest = u64::from(flow.protocol().0) + 2 * (UDP_HEADER + payload.len()) as u64;
     Sum16BitWords::new()
-        .add_8bytes((addresses + ports + rest).to_be_bytes())
+        .add_8bytes((addresses(flow) + ports + rest).to_be_bytes())
         .add_slice(payload)
         .to_ones_complement_with_no_zero()
         .to_ne_bytes()
+}
+
+/// The correct checksum field of a TCP header and payload of `flow`, whatever that field holds now.
+pub fn tcp(flow: &FlowKey, segment: &[u8]) -> [u8; 2] {
+    let pseudo_header = addresses(flow) + u64::from(flow.protocol().0) + segment.len() as u64;
+    let sum = Sum16BitWords::new().add_8bytes(pseudo_header.to_be_bytes());
+    sum.add_slice(&segment[..16]).add_slice(&segment[18..]).ones_complement().to_ne_bytes()
+}
+
+/// The prefix of a mapped IPv4 address sums to zero, so both families are summed alike.
+#[inline]
+fn addresses(flow: &FlowKey) -> u64 {
+    let words = flow.addresses().map(|it| halves(it as u64) + halves((it >> 64) as u64));
+    words[0] + words[1]
 }
 
 /// The same to the checksum as `word`, with room to add to it.

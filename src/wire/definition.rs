@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use bytes::{Buf, BufMut};
 
 use super::{number, tag};
-use crate::packet::FlowKey;
+use crate::packet::{FlowKey, Protocol};
 
 const SRC_IPV6: u8 = 0x01;
 const DST_IPV6: u8 = 0x02;
@@ -20,11 +20,11 @@ const HAS_LABEL: u8 = 0x80;
 pub enum Form {
     /// Datagrams, whose IP headers nobody saw.
     Datagram = 0,
-    /// UDP packets with a correct checksum.
+    /// Packets with a correct checksum.
     GoodChecksum = 1,
     /// UDP packets with a checksum of zero.
     ZeroChecksum = 2,
-    /// UDP packets with a wrong checksum, which each record carries.
+    /// Packets with a wrong checksum, which each record carries.
     BadChecksum = 3,
 }
 
@@ -55,7 +55,7 @@ impl Shape {
         flags | (self.form as u64) << 8 | bytes | u64::from(self.label) << 32
     }
 
-    /// The bytes before the payload in each record: the identification, then the checksum.
+    /// The bytes before the payload in each record of a UDP flow: the identification, then the checksum.
     #[inline]
     pub fn lead_len(&self) -> usize {
         2 * (usize::from(self.has_id) + usize::from(self.form == Form::BadChecksum))
@@ -74,7 +74,7 @@ pub struct Definition {
 
 impl Definition {
     /// The length of the longest record.
-    pub const MAX_LEN: usize = 2 + 2 * number::MAX_LEN + 1 + 2 * 18 + 5;
+    pub const MAX_LEN: usize = 2 + 2 * number::MAX_LEN + 1 + 2 * 18 + 6;
 
     /// The length of the record.
     pub fn len(&self) -> usize {
@@ -87,6 +87,7 @@ impl Definition {
             + usize::from(tos != 0)
             + usize::from(form != Form::Datagram)
             + 3 * usize::from(label != 0)
+            + usize::from(self.key.protocol() == Protocol::TCP)
     }
 
     pub fn put(&self, out: &mut impl BufMut) {
@@ -121,6 +122,9 @@ impl Definition {
             }
             out.put_u16(end.port());
         }
+        if self.key.protocol() == Protocol::TCP {
+            out.put_u8(Protocol::TCP.0);
+        }
     }
 
     pub(super) fn parse(mut body: &[u8]) -> Option<Self> {
@@ -147,6 +151,8 @@ impl Definition {
             Some(SocketAddr::new(ip, body.try_get_u16().ok()?))
         };
         let (dst, src) = (end(has(DST_IPV6))?, end(has(SRC_IPV6))?);
-        Some(Self { number, age, key: FlowKey::udp(src, dst), shape })
+        let is_tcp = body.first() == Some(&Protocol::TCP.0);
+        let key = FlowKey::new(if is_tcp { Protocol::TCP } else { Protocol::UDP }, src, dst);
+        Some(Self { number, age, key, shape })
     }
 }

@@ -1,8 +1,8 @@
 //! The records that make up a frame's plaintext: a tag, a length and a body.
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 
-use super::{Definition, Report, number};
+use super::{Definition, Proposal, Report, number};
 
 /// What a record starts with.
 pub mod tag {
@@ -15,11 +15,16 @@ pub mod tag {
     pub const PIECE: usize = 3;
     pub const REPORT: usize = 4;
     pub const PARITY: usize = 5;
-    /// These three stand only at the start of a frame, have no length, and take all of it.
+    /// These three stand only after a frame's [`Preamble`](super::Preamble), have no length, and take all the rest.
     pub const DEFLATED: usize = 6;
     pub const DEFLATED_SAMPLE: usize = 7;
     pub const STORED_SAMPLE: usize = 8;
-    /// The tag of flow 0. Unknown tags below it are skipped.
+    pub const PROPOSAL: usize = 9;
+    pub const TCP: usize = 10;
+    /// These too take all the rest. The second is followed by one for each trained generation.
+    pub const MODEL_SAMPLE: usize = 11;
+    pub const MODELLED: usize = 12;
+    /// The tag of flow 0.
     pub const FIRST_FLOW: usize = 16;
 
     /// Writes the start of a record whose body has `len` bytes.
@@ -46,12 +51,18 @@ pub enum Record<'a> {
         number: u32,
         body: &'a [u8],
     },
+    /// The same for a TCP flow. The body starts with a compressed header.
+    Tcp {
+        number: u32,
+        body: &'a [u8],
+    },
     /// An IP packet as it is.
     Whole(&'a [u8]),
     Define(Definition),
     Piece(Piece<'a>),
     Report(Report),
     Parity(Parity<'a>),
+    Proposal(Proposal),
     /// Of a later version.
     Unknown,
     /// What follows cannot be trusted, so this is the last.
@@ -88,7 +99,7 @@ impl<'a> Iterator for Records<'a> {
 impl<'a> Records<'a> {
     fn read(&mut self) -> Option<Record<'a>> {
         let (tag, len) = (number::get(&mut self.0)?, number::get(&mut self.0)?);
-        let body = self.0.split_off(..len)?;
+        let mut body = self.0.split_off(..len)?;
         Some(match tag {
             tag::FIRST_FLOW.. => Record::Flow { number: (tag - tag::FIRST_FLOW) as u32, body },
             tag::WHOLE => Record::Whole(body),
@@ -96,8 +107,36 @@ impl<'a> Records<'a> {
             tag::PIECE => Record::Piece(Piece::parse(body)?),
             tag::REPORT => Record::Report(Report::parse(body)?),
             tag::PARITY => Record::Parity(Parity::parse(body)?),
+            tag::PROPOSAL => Proposal::parse(body).map_or(Record::Unknown, Record::Proposal),
+            tag::TCP => Record::Tcp { number: number::get(&mut body)? as u32, body },
             _ => Record::Unknown,
         })
+    }
+}
+
+/// The records at the start of a frame that are never compressed.
+#[derive(Clone, Copy, Default)]
+pub struct Preamble {
+    pub report: Option<Report>,
+    pub proposal: Option<Proposal>,
+}
+
+impl Preamble {
+    /// Also gives the rest of the plaintext.
+    #[inline]
+    pub fn split(mut plaintext: &[u8]) -> (Self, &[u8]) {
+        let mut preamble = Self::default();
+        while let Some(tag::REPORT | tag::PROPOSAL) = plaintext.first().map(|&first| first.into()) {
+            let mut records = Records(plaintext);
+            match records.read() {
+                Some(Record::Report(report)) => preamble.report = Some(report),
+                Some(Record::Proposal(proposal)) => preamble.proposal = Some(proposal),
+                Some(_) => {}
+                None => break,
+            }
+            plaintext = records.0;
+        }
+        (preamble, plaintext)
     }
 }
 
@@ -190,57 +229,5 @@ impl<'a> Parity<'a> {
     pub fn members(&self, sequence: u64) -> impl ExactSizeIterator<Item = u64> + Clone + use<'a> {
         let ages = self.ages.as_chunks().0.iter();
         ages.map(move |&age| sequence - u64::from(u16::from_be_bytes(age)))
-    }
-}
-
-/// A frame of a compression channel.
-#[derive(Clone, Copy, Debug)]
-pub struct Compressed<'a> {
-    pub channel: u8,
-    /// The low 24 bits of the length of the channel's history when the frame was made.
-    pub position: u32,
-    /// The frame's records are to be appended to the history there.
-    pub is_sample: bool,
-    /// How far before `position` the dictionary ends, or `None` if `bytes` are not deflated.
-    pub lag: Option<usize>,
-    pub bytes: &'a [u8],
-}
-
-impl<'a> Compressed<'a> {
-    pub const POSITION_MASK: u64 = (1 << 24) - 1;
-
-    /// Whether a frame's plaintext is of this kind.
-    #[inline]
-    pub fn starts(plaintext: &[u8]) -> bool {
-        plaintext.first().is_some_and(|&first| {
-            (tag::DEFLATED..=tag::STORED_SAMPLE).contains(&usize::from(first))
-        })
-    }
-
-    pub fn len(&self) -> usize {
-        5 + self.lag.map_or(0, number::len) + self.bytes.len()
-    }
-
-    pub fn put(&self, out: &mut impl BufMut) {
-        let tag = match (self.lag, self.is_sample) {
-            (None, _) => tag::STORED_SAMPLE,
-            (Some(_), true) => tag::DEFLATED_SAMPLE,
-            (Some(_), false) => tag::DEFLATED,
-        };
-        out.put_slice(&[tag as u8, self.channel]);
-        out.put_uint(self.position.into(), 3);
-        if let Some(lag) = self.lag {
-            number::put(out, lag);
-        }
-        out.put_slice(self.bytes);
-    }
-
-    /// Reads a plaintext for which [`Compressed::starts`] holds.
-    pub fn parse(mut bytes: &'a [u8]) -> Option<Self> {
-        let tag = number::get(&mut bytes)?;
-        let channel = bytes.try_get_u8().ok()?;
-        let position = bytes.try_get_uint(3).ok()? as u32;
-        let lag = if tag == tag::STORED_SAMPLE { None } else { Some(number::get(&mut bytes)?) };
-        Some(Self { channel, position, is_sample: tag != tag::DEFLATED, lag, bytes })
     }
 }

@@ -46,8 +46,9 @@ fn add_usage(schema: &mut Schema, build: &Build, command: &str) {
         let is_heading = (2..=6).contains(&(line.len() - entry.len()));
         if is_heading && entry.starts_with('-') {
             let usage = entry.split("  ").next().unwrap();
-            let value = if usage.contains('<') { " VALUE" } else { "" };
-            for flag in usage.split([',', ' ']).filter(|word| word.starts_with('-')) {
+            // A flag whose value is optional still works without one.
+            let value = if usage.contains(" <") { " VALUE" } else { "" };
+            for flag in usage.split([',', ' ', '[']).filter(|word| word.starts_with('-')) {
                 schema.add(format!("{name} {flag}{value}"));
                 argument = flag;
             }

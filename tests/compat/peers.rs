@@ -74,6 +74,29 @@ fn frames_are_compressed_against_a_shared_dictionary() {
     }
 }
 
+#[test]
+fn a_node_that_wants_best_and_short_tags_does_with_what_a_release_offers() {
+    let present = Build::present();
+    for release in releases() {
+        for (direction, builds) in
+            [(Direction::Up, [&present, &release]), (Direction::Down, [&release, &present])]
+        {
+            let mut site = Site::start(builds[0], builds[1], "", COMPRESSED);
+            site.restart_sender(direction, |yaml| {
+                let yaml = yaml.replace("compress: true", "compress: best");
+                yaml.replace("public_key:", "short_tags: true, public_key:")
+            });
+            let payloads = readings(500);
+            site.carry_both_ways(&payloads);
+            let sender = site.sender(direction).metrics();
+            let [before, after] = ["record", "compressed"]
+                .map(|kind| sender.sum(&format!("sheaf_lane_{kind}_bytes_total")));
+            assert!(after < before * 0.8, "{after} of {before}");
+            assert_eq!(sender.sum("sheaf_peer_short_tags"), 0.0);
+        }
+    }
+}
+
 /// Without repair a tenth of the packets would be lost, and with it about a hundredth is.
 fn assert_repairs(site: &Site, direction: Direction) {
     const PACKETS: usize = 1200;

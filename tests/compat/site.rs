@@ -1,10 +1,12 @@
 //! A device, a gateway, a link, a hub and a server on loopback, with a chosen build at each end.
 
+use std::fs;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use sheaf_lab::{
-    Direction, Host, LinkSettings, Node, PATIENCE, Pair, SlowLink, local_address, wait_until,
+    Direction, Host, LinkSettings, Node, PATIENCE, Pair, Signal, SlowLink, local_address,
+    wait_until,
 };
 
 use crate::builds::Build;
@@ -51,6 +53,17 @@ impl Site {
                 break Some(source);
             }
         };
+    }
+
+    /// Restarts one end with a changed configuration.
+    pub fn restart_sender(&mut self, direction: Direction, change: impl Fn(String) -> String) {
+        let Pair { gateway, hub, .. } = &mut self.pair;
+        let node = if direction == Direction::Up { gateway } else { hub };
+        let file = node.file("sheaf.yaml");
+        fs::write(&file, change(fs::read_to_string(&file).unwrap())).unwrap();
+        node.stop(Signal::SIGTERM);
+        node.start();
+        self.connect();
     }
 
     pub fn sender(&self, direction: Direction) -> &Node {

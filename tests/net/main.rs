@@ -27,4 +27,5 @@ mod slow_link;
 mod startup;
 mod strangers;
 mod systemd;
+mod tcp_clients;
 mod tun;

@@ -34,7 +34,7 @@ fn start(settings: LinkSettings, peer: &str, yaml: &str) -> (Local, SlowLink) {
 
 /// The first byte of a frame is from 0x18 up; those of handshake messages are below.
 fn is_delivered_frame(datagram: &Datagram) -> bool {
-    datagram.outcome == Outcome::Delivered && matches!(datagram.first_byte, Some(0x18..=0x1f))
+    datagram.outcome == Outcome::Delivered && matches!(datagram.first_byte, Some(0x18..))
 }
 
 #[test]

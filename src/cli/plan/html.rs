@@ -2,7 +2,7 @@
 
 use super::plot::{Axis, Series, figure};
 use super::report::{self, Section};
-use crate::aggregate::Policy;
+use crate::aggregate::{Compress, Policy};
 use crate::monitor::STYLE;
 use crate::monitor::predict::{Curve, Figures};
 use crate::monitor::text::{bytes, number, percent, plain, seconds};
@@ -132,7 +132,9 @@ fn trade_plot(plan: &Plan) -> String {
     let series = [
         line("plain", "plain UDP", &|_| Some(1.0)),
         line("observed", "measured", &|it| (!it.trial.compress).then(|| it.trial.ratio())),
-        line("compressed", "compressed", &|it| it.trial.compress.then(|| it.trial.ratio())),
+        line("compressed", "compress: fast", &|it| {
+            (it.trial.codec == Compress::Fast).then(|| it.trial.ratio())
+        }),
         line("renewal", "renewal", &|it| it.predicted_ratio),
     ];
     let x = Axis::logarithmic(plan.delay_budget / 10.0, plan.delay_budget * 10.0, seconds);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::aggregate::Policy;
+use crate::aggregate::{Compress, Policy};
 use crate::config::units::{show_duration, show_rate, show_size};
 use crate::monitor::text::{bytes, comparison, count, joules, number, percent, seconds, table};
 use crate::offline::Carry;
@@ -11,6 +11,8 @@ use crate::traffic::capture::Skip;
 
 /// A recording shorter than this says little about a month.
 const BRIEF: f64 = 60.0;
+/// Short tags are easier to forge, so they are suggested only if they save this share of the bytes.
+const WORTH_SHORT_TAGS: f64 = 0.03;
 
 #[derive(Default)]
 pub struct Section {
@@ -70,6 +72,13 @@ pub fn verdict(plan: &Plan) -> Vec<String> {
         let wait = saving.filter_map(|trial| trial.policy.max_wait()).min();
         let wait = wait.filter(|wait| wait.as_secs_f64() > plan.delay_budget).map(show_duration);
         lines.extend(wait.map(|wait| format!("A budget of {wait} would save bytes.")));
+    }
+    if let share @ WORTH_SHORT_TAGS.. = plan.promised.short_tags_share() {
+        let ratio = percent(plan.promised.ratio() * (1.0 - share));
+        lines.push(format!(
+            "`short_tags: true` at both ends would save {} more, and leave {ratio} of plain UDP's bytes.",
+            percent(share)
+        ));
     }
     if !plan.within_budget {
         let p99 = seconds(plan.promised.delay_p99);
@@ -158,10 +167,11 @@ pub fn trade(plan: &Plan) -> Section {
         let ratio =
             |index: usize| tried.get(index).map_or(String::new(), |it| percent(it.trial.ratio()));
         let remark = match trial.policy {
-            policy if policy == plan.promised.policy && plan.promised.compress => {
-                "chosen, compressed"
-            }
-            policy if policy == plan.promised.policy => "chosen",
+            policy if policy == plan.promised.policy => match plan.promised.codec {
+                Compress::Off => "chosen",
+                Compress::Fast => "chosen, fast",
+                Compress::Best => "chosen, best",
+            },
             _ if !tried.iter().any(|it| it.within_budget) => "over budget",
             policy if policy.max_wait().is_none() => "wait unbounded",
             _ => "",
@@ -173,18 +183,22 @@ pub fn trade(plan: &Plan) -> Section {
             percent(trial.messages as f64 / trial.packets as f64),
             ratio(0),
             ratio(1),
+            ratio(2),
             remark.to_owned(),
         ]
     };
-    let mut lines =
-        vec!["Packets and bytes count both ways, as a share of plain UDP's.".to_owned()];
+    let mut lines = vec![
+        "Packets and bytes count both ways, as a share of plain UDP's.".to_owned(),
+        "`fast` and `best` are the bytes with that `compress`; `best` is tried on one row."
+            .to_owned(),
+    ];
     let tried = plan.candidates[0].trial.packets;
     if tried < plan.promised.packets {
         lines.push(format!("These rows are from {} packets of the recording.", count(tried)));
     }
     Section {
         title: "Delay against bytes",
-        header: &["policy", "mean delay", "p99 delay", "packets", "bytes", "compressed", ""],
+        header: &["policy", "mean delay", "p99 delay", "packets", "bytes", "fast", "best", ""],
         rows: plan.candidates.chunk_by(|a, b| a.trial.policy == b.trial.policy).map(row).collect(),
         lines,
     }
@@ -224,7 +238,7 @@ pub fn repair(plan: &Plan) -> Section {
         ]
     };
     let mut lines = vec![format!(
-        "For frames that wait out the budget, compressed, on a link that loses {} of them.",
+        "For frames that wait out the budget, with `fast`, on a link that loses {} of them.",
         percent(plan.link_loss)
     )];
     if !plan.link_loss_known {

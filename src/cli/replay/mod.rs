@@ -10,7 +10,7 @@ use std::{fs, io};
 
 use super::output::{Failure, Outcome, note, print, print_json};
 use super::progress::Progress;
-use crate::aggregate::{Class, Policy, Slot, Thresholds};
+use crate::aggregate::{Class, Compress, Policy, Slot, Thresholds};
 use crate::config::{self, Config, units};
 use crate::engine::{Mtu, PeerSettings, Rate};
 use crate::offline::replay::{Replay, Report};
@@ -41,7 +41,7 @@ pub struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "The gateway")]
 struct Gateway {
-    /// Take the classes and limits, and a peer's mtu, rate and keepalive, from a configuration
+    /// Take the classes and limits, and the settings of a peer's link, from a configuration
     #[arg(short, long, value_name = "FILE", conflicts_with_all = ["max_wait", "max_size", "policy"])]
     config: Option<PathBuf>,
     /// That peer [default: the first]
@@ -56,9 +56,13 @@ struct Gateway {
     /// Any policy, as in a configuration: '{ type: adaptive, delay_budget: 1s }'
     #[arg(long, value_name = "YAML", conflicts_with_all = ["max_wait", "max_size"])]
     policy: Option<String>,
-    /// Compress every class
+    /// Compress every class: `--compress=best`, or `--compress=fast`, which plain `--compress` means
+    #[arg(long, value_name = "CODEC", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "fast", value_parser = config::parse_compress)]
+    compress: Option<Compress>,
+    /// Use 8-byte tags, as when both ends set `short_tags`
     #[arg(long)]
-    compress: bool,
+    short_tags: bool,
     /// Add parity to every class: 10+2, or '{ data: 10, parity: 2 }'
     #[arg(long, value_name = "DATA+PARITY")]
     repair: Option<String>,
@@ -166,6 +170,7 @@ impl Args {
         let mut setup = Setup {
             mtu: link.mtu.unwrap_or(base.mtu),
             rate: link.rate.unwrap_or(base.rate),
+            short_tags: self.gateway.short_tags || base.short_tags,
             latency: link.latency,
             loss: link.loss,
             seed: link.seed,
@@ -178,8 +183,8 @@ impl Args {
             repair.as_deref().map(config::parse_repair).transpose().map_err(Failure::usage)?;
         for class in &mut setup.classes {
             // Padding fills a frame whatever compression saves.
-            class.compress |=
-                *compress && !matches!(class.policy, Policy::Slot(Slot { pad: true, .. }));
+            let pads = matches!(class.policy, Policy::Slot(Slot { pad: true, .. }));
+            class.compress = compress.filter(|_| !pads).unwrap_or(class.compress);
             class.repair = repair.or(class.repair);
             config::check_slot_size(&class.policy, setup.mtu, setup.ipv6)
                 .map_err(|(cause, remedy)| Failure::Usage(format!("{cause}; {remedy}")))?;
@@ -196,9 +201,9 @@ impl Gateway {
         let setup = Setup { classes: settings.classes, limits: settings.limits, ..plain };
         let is_chosen = |peer: &&PeerSettings| self.peer.as_ref().is_none_or(|it| *it == peer.name);
         match (settings.peers.iter().find(is_chosen), &self.peer) {
-            (Some(&PeerSettings { mtu, rate, keepalive, ref endpoints, .. }), _) => {
+            (Some(&PeerSettings { mtu, rate, keepalive, short_tags, ref endpoints, .. }), _) => {
                 let ipv6 = endpoints.first().is_some_and(|address| address.is_ipv6());
-                Ok(Setup { mtu, rate, keepalive, ipv6, ..setup })
+                Ok(Setup { mtu, rate, keepalive, short_tags, ipv6, ..setup })
             }
             (None, None) => Ok(setup),
             (None, Some(name)) => Err(Failure::Usage(format!(

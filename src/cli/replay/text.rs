@@ -115,7 +115,7 @@ fn missing(report: &Report) -> String {
 
 fn class(LaneReport { class, packets, observed, forecast, .. }: &LaneReport) -> String {
     let mut title = format!("Class {}: {}", plain(&class.name), policy_yaml(&class.policy));
-    title.extend(class.compress.then_some(", compressed"));
+    title.extend(class.compress.is_on().then(|| format!(", compress: {}", class.compress.name())));
     title.extend(class.repair.map(|repair| format!(", repair {}+{}", repair.data, repair.parity)));
     title += &format!("\n{} packets", count(*packets));
     let Some(forecast) = forecast else {

@@ -66,7 +66,7 @@ fn a_wrong_value_is_told_how_to_be_right() {
         ("workers: §[1, 2]", "takes a single value"),
         ("peers: §hub", "expected a peer"),
         ("classes: [{ name: a, policy: { type: §fast } }]", "`bypass`, `mt`"),
-        ("classes: [{ name: a, compress: §yes }]", "`true` or `false`"),
+        ("classes: [{ name: a, compress: §yes }]", "`best`, `fast`, `true` or `false`"),
         ("classes: [{ name: a, match: { dscp: [ef, §64] } }]", "from 0 to 63"),
         ("classes: [{ name: a, match: { dst: §[] } }]", "no packet can match"),
         ("classes: [{ name: §“a” }]", "straight quotes"),

@@ -35,7 +35,7 @@ fn each_key_reaches_its_setting() {
         weight: 3,
         buffer: 512 << 10,
         max_age: Some(Duration::from_secs(3600)),
-        compress: true,
+        compress: crate::aggregate::Compress::Fast,
         repair: Some(Repair { data: 10, parity: 2, max_wait: None }),
         ..Class::new(
             "telemetry",

@@ -1,10 +1,11 @@
 //! Devices, a gateway, a hub and a server in one process, joined by loopback sockets.
 
 mod fleet;
+mod sensor;
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
@@ -50,10 +51,12 @@ pub fn run(
         started(&Scene { gateway: port, hub: hub.uplink, server, admin: gateway.admin });
 
         let [stop_devices, stop_server] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
+        let (announce, expected) = mpsc::channel();
         let stop = Arc::clone(&stop_server);
-        let server = spawn_blocking(move || fleet::serve(&socket, &stop));
+        let server = spawn_blocking(move || fleet::serve(&socket, &expected, &stop));
         let stop = Arc::clone(&stop_devices);
-        let mut devices = spawn_blocking(move || fleet::send(port, span, &stop, progress));
+        let mut devices =
+            spawn_blocking(move || fleet::send(port, span, &announce, &stop, progress));
         let sent = loop {
             tokio::select! {
                 sent = &mut devices => break sent.map_err(std::io::Error::from)??,
@@ -91,7 +94,7 @@ async fn start_pair(
          listen: 127.0.0.1:0\n\
          peers: [{{ name: hub, public_key: '{hub_public}', endpoint: '{endpoint}', rate: 10Mbit }}]\n\
          ports: [{{ type: udp, listen: '127.0.0.1:0', to: '{server}' }}]\n\
-         classes: [{{ name: telemetry, policy: {{ type: mtms, max_wait: {max_wait}ms, max_size: 1200 }} }}]\n\
+         classes: [{{ name: telemetry, policy: {{ type: mtms, max_wait: {max_wait}ms }}, compress: best }}]\n\
          model: {{ window: {window}ms }}\n"
     );
     let gateway: Config = config::parse("gateway.yaml", &gateway, gateway_key)?;

@@ -101,6 +101,7 @@ fn the_packet_path_allocates_nothing_in_steady_state() {
         "policy: { type: bypass }",
         "policy: { type: mtms, max_wait: 2ms, max_size: 1200 }",
         "policy: { type: mt, max_wait: 2ms }, compress: true",
+        "policy: { type: mt, max_wait: 2ms }, compress: best",
         "policy: { type: slot, interval: 1ms, size: 1200 }",
     ] {
         let mut site = Site::new(class);

@@ -18,12 +18,12 @@ use super::sender::FlowTable;
 use super::shared::Shared;
 use super::stats::{DropReason, PeerStats, Rejection};
 use super::{Delivery, PeerId, PeerSettings};
-use crate::codec::{Decoders, IncomingFlows, Pieces};
-use crate::link::{Origin, PeerChange, ReceiveWindow};
+use crate::codec::{Decoders, IncomingFlows, IncomingTcp, Pieces};
+use crate::link::{Offered, Origin, PeerChange, ReceiveWindow};
 use crate::packet::Reassembler;
 use crate::repair::Store;
 use crate::time::Time;
-use crate::wire::{Piece, Record, Records, Report};
+use crate::wire::{Piece, Preamble, Proposal, Record, Records, Report};
 use admit::CachedDecision;
 
 /// What a receiver borrows for the length of one frame.
@@ -35,8 +35,7 @@ pub struct Context<'a, F> {
     pub stats: &'a PeerStats,
     /// The flows towards the peer, to which it may reply.
     pub sent_flows: &'a mut FlowTable,
-    /// The compression channels that the peer was offered.
-    pub channels: u8,
+    pub offered: Offered,
     pub window: &'a mut ReceiveWindow,
     pub deliver: &'a mut F,
 }
@@ -52,7 +51,7 @@ pub enum Traffic {
 /// What a frame held, besides the packets that were delivered.
 pub struct Contents {
     pub traffic: Traffic,
-    pub report: Option<Report>,
+    pub preamble: Preamble,
     packets: u32,
 }
 
@@ -62,7 +61,14 @@ struct EpochState {
     store: Store,
     decoders: Decoders,
     pieces: Pieces,
-    flows: IncomingFlows<CachedDecision>,
+    flows: IncomingFlows<FlowState>,
+}
+
+/// What is kept for a flow besides its definition.
+#[derive(Default)]
+struct FlowState {
+    decision: CachedDecision,
+    tcp: Option<Box<IncomingTcp>>,
 }
 
 pub struct Receiver {
@@ -109,6 +115,17 @@ impl Receiver {
         let contents = reader.read(sequence, plaintext)?;
         reader.repair(sequence, is_protected, was_overtaken, plaintext);
         Ok(contents)
+    }
+
+    /// Says whether the `report` on a frame with a proposal may be sent.
+    pub fn accepts(
+        &mut self,
+        offer: (Time, Offered),
+        shared: &mut Shared,
+        proposal: (u64, Proposal),
+        report: Report,
+    ) -> bool {
+        self.epoch.decoders.accepts(offer, &mut shared.codec, proposal, report)
     }
 
     pub fn on_established(&mut self, peer: PeerChange) {
@@ -171,16 +188,12 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         if !self.context.window.is_fresh(sequence) {
             return Err(Rejection::Replayed);
         }
-        let Context { shared, channels, .. } = self.context;
+        let Context { now, shared, offered, .. } = self.context;
         let mut decoded = std::mem::take(&mut shared.decoded);
-        let records = self.epoch.decoders.decode(
-            &mut shared.codec,
-            sequence,
-            plaintext,
-            *channels,
-            &mut decoded,
-        );
-        let contents = records.map(|records| self.unpack(sequence, records));
+        let ((preamble, coded), offer) = (Preamble::split(plaintext), (*now, *offered));
+        let records =
+            self.epoch.decoders.decode(offer, &mut shared.codec, sequence, coded, &mut decoded);
+        let contents = records.map(|records| self.unpack(sequence, preamble, records));
         self.context.shared.decoded = decoded;
         let contents = contents.ok_or(Rejection::Undecodable)?;
         self.context.window.accept(sequence, contents.packets);
@@ -188,13 +201,17 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         Ok(contents)
     }
 
-    fn unpack(&mut self, sequence: u64, records: &[u8]) -> Contents {
-        let (mut packets, mut pieces, mut report, mut has_parity) = (0, 0, None, false);
+    fn unpack(&mut self, sequence: u64, mut preamble: Preamble, records: &[u8]) -> Contents {
+        let (mut packets, mut pieces, mut has_parity) = (0, 0, false);
         for record in Records(records) {
             match record {
                 Record::Flow { number, body } => {
                     packets += 1;
                     self.restore_flow(sequence, number, body);
+                }
+                Record::Tcp { number, body } => {
+                    packets += 1;
+                    self.restore_tcp(sequence, number, body);
                 }
                 Record::Whole(packet) => {
                     packets += 1;
@@ -207,9 +224,9 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
                 Record::Define(definition) => {
                     self.epoch.flows.define(definition, sequence, self.context.shared.limits.flows);
                 }
-                Record::Report(latest) => report = Some(latest),
+                Record::Report(latest) => preamble.report = Some(latest),
                 Record::Parity(_) => has_parity = true,
-                Record::Unknown => {}
+                Record::Proposal(_) | Record::Unknown => {}
                 Record::Piece(_) | Record::Malformed => {
                     self.context.shared.node.rejected(Rejection::Undecodable).add(1)
                 }
@@ -217,7 +234,7 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         }
         let is_data = packets > 0 || pieces > 0 || has_parity;
         let traffic = if is_data { Traffic::Data } else { Traffic::Control };
-        Contents { traffic, report, packets }
+        Contents { traffic, preamble, packets }
     }
 
     /// Adds a piece to its record, and restores that if it is now whole. Says whether it was.

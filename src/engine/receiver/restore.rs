@@ -127,10 +127,44 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         let context = &mut *self.context;
         let flow = self.epoch.flows.get(number, sequence).ok_or(DropReason::UnknownFlow);
         let restored = flow.and_then(|flow| {
-            let egress =
-                context.access_check(self.conversations).cached(&flow.key, &mut flow.state)?;
+            if flow.key.protocol() != Protocol::UDP {
+                return Err(DropReason::BadRecord);
+            }
+            let egress = context
+                .access_check(self.conversations)
+                .cached(&flow.key, &mut flow.state.decision)?;
             let mut exit = Exit { peer: context.peer, egress, deliver: context.deliver };
             exit.record(context.shared, &flow.key, flow.shape, body)
+        });
+        if let Err(reason) = restored {
+            context.shared.drop_packets(reason, 1);
+        }
+    }
+
+    /// The same for a TCP flow.
+    pub(super) fn restore_tcp(&mut self, sequence: u64, number: u32, body: &[u8]) {
+        let context = &mut *self.context;
+        let flow = self.epoch.flows.get(number, sequence).ok_or(DropReason::UnknownFlow);
+        let restored = flow.and_then(|flow| {
+            let Shape { form, tos, ttl, dont_fragment, label, .. } = flow.shape;
+            if flow.key.protocol() != Protocol::TCP {
+                return Err(DropReason::BadRecord);
+            }
+            // Later packets are written against this one even if it is not admitted.
+            let segment = flow.state.tcp.get_or_insert_default().read(sequence, form, body);
+            let segment = segment.ok_or(DropReason::BadRecord)?;
+            let egress = context
+                .access_check(self.conversations)
+                .cached(&flow.key, &mut flow.state.decision)?;
+            if egress.as_datagram {
+                return Err(DropReason::Undeliverable);
+            }
+            let (packet, fields) =
+                (&mut context.shared.packet, IpFields { tos, ttl, id: 0, dont_fragment, label });
+            segment.rebuild(packet, &flow.key, fields).ok_or(DropReason::BadRecord)?;
+            Exit { peer: context.peer, egress, deliver: context.deliver }
+                .emit(Content::Packet(packet), 1);
+            Ok(())
         });
         if let Err(reason) = restored {
             context.shared.drop_packets(reason, 1);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Sender;
-use super::pack::Packed;
+use super::code::Plaintext;
 use crate::aggregate::{Close, Entry, Lane, Policy, Queue, Trigger};
 use crate::engine::Transmit;
 use crate::engine::shared::Shared;
@@ -22,15 +22,14 @@ pub struct Frame<'a> {
     pub close: Close,
     /// When the link became free for it.
     pub free_at: Time,
-    pub packed: &'a Packed,
-    pub coded_len: usize,
+    pub plaintext: &'a Plaintext,
 }
 
 impl Frame<'_> {
     /// The close as the models know it, which can differ from the one that the lane foresaw.
     fn actual_close(&self, policy: &Policy) -> Close {
         let Close { mut at, mut trigger } = self.close;
-        if self.packed.filled
+        if self.plaintext.packed.filled
             && matches!(trigger, Trigger::Timer | Trigger::Count)
             && at >= self.free_at
         {
@@ -47,7 +46,8 @@ impl Frame<'_> {
 
 #[inline]
 pub fn show_queue(stats: &LaneStats, queue: &Queue) {
-    stats.queued_packets.set(queue.entries().len() as u64);
+    // Those that are to be sent again count as sent.
+    stats.queued_packets.set((queue.entries().len() - queue.resent()) as u64);
     stats.queued_bytes.set(queue.record_bytes() as u64);
 }
 
@@ -100,25 +100,31 @@ impl Sender {
         frame: Frame,
         frame_time: Duration,
     ) {
-        let Frame { class, packed, coded_len, .. } = frame;
+        let (class, Plaintext { packed, coded, fell_back }) = (frame.class, frame.plaintext);
         let (lane, state) = (&self.lanes[class], &mut self.states[class]);
-        let (policy, count) = (&shared.classes[class].policy, packed.ended.count);
-        let (close, entries) = (frame.actual_close(policy), &lane.queue().entries()[..count]);
+        let resent = lane.queue().resent().min(packed.ended.count);
+        let entries = &lane.queue().entries()[resent..packed.ended.count];
+        let (policy, count) = (&shared.classes[class].policy, entries.len());
+        let close = frame.actual_close(policy);
         let on_time = policy.max_wait().map_or(u64::MAX, |wait| {
             nanos(wait).saturating_add(nanos(wait) / 10 + nanos(GRACE + frame_time))
         });
         self.stats.packets_sent.add(count as u64);
+        self.stats.packets_resent.add(resent as u64);
 
         let (stats, bytes) = (&state.stats, packed.record_bytes);
         show_limits(stats, lane);
         stats.frames(close.trigger).add(1);
         stats.packets_sent.add(count as u64);
         stats.record_bytes.add(bytes as u64);
-        stats.compressed_bytes.add((bytes * coded_len).checked_div(packed.len).unwrap_or(0) as u64);
+        // Definitions and padding are no record bytes, and TCP headers have shrunk before coding.
+        let coded_bytes = (bytes.min(packed.len) * coded.len).checked_div(packed.len);
+        stats.compressed_bytes.add(coded_bytes.unwrap_or(0) as u64);
+        stats.fallback_frames.add((*fell_back).into());
 
         let histograms = &shared.class_stats[class];
         stats.late.add(record_times(histograms, entries, close.at, now, on_time));
-        histograms.frame_packets.record(count as u64);
+        histograms.frame_packets.record(packed.ended.count as u64);
         histograms.frame_bytes.record(bytes as u64);
         if let Some(last) = state.last_close.replace(close.at) {
             histograms.frame_gap.record(close.at.nanos_since(last));
@@ -130,7 +136,13 @@ impl Sender {
             arrival: entry.arrival,
             size: entry.size() as u32,
         });
-        let frame = Sample::Frame { lane: id, closed: close.at, size, trigger };
+        let frame = Sample::Frame {
+            lane: id,
+            closed: close.at,
+            size,
+            max_size: lane.max_size() as u16,
+            trigger,
+        };
         shared.sample(count + 1, packets.chain([frame]));
     }
 

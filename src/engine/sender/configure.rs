@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use super::code::Coding;
 use super::{LaneState, Sender, account};
-use crate::aggregate::{Lane, Queue};
+use crate::aggregate::{Compress, Lane, Queue};
 use crate::engine::shared::Shared;
 use crate::engine::stats::{DropReason, LaneId, LaneStats};
-use crate::link::{Established, PeerChange};
+use crate::link::{Established, Link, PeerChange};
 use crate::repair::Protector;
+use crate::wire::ModelOffer;
 
 /// What the peer's hello offered, and what follows from it.
 #[derive(Clone, Copy, Default)]
@@ -15,6 +17,8 @@ pub struct Accepts {
     channels: u8,
     repair_frames: u16,
     frees_groups: bool,
+    pub tcp_headers: bool,
+    model: ModelOffer,
     /// As in [`crate::repair::PeerStore`].
     pub store_share: usize,
     pub store_turnover: Option<usize>,
@@ -33,7 +37,7 @@ impl Sender {
                     let protector = Protector::default();
                     (
                         Lane::new(class, memory),
-                        LaneState { stats, last_close: None, channel: None, protector },
+                        LaneState { stats, last_close: None, coding: Coding::default(), protector },
                     )
                 });
             lane.configure(class, memory);
@@ -48,15 +52,23 @@ impl Sender {
     }
 
     /// Brings what the two ends keep in step into line with a new session.
-    pub fn on_established(&mut self, shared: &mut Shared, established: Established) {
+    pub fn on_established(
+        &mut self,
+        shared: &mut Shared,
+        link: &mut Link,
+        established: Established,
+    ) {
         let Established { peer, forgotten, theirs } = established;
         if peer == PeerChange::Duplicate {
             self.discard(shared, DropReason::DuplicateKey);
         }
         if let Some(unconfirmed) = forgotten {
-            shared.drop_packets(DropReason::Unconfirmed, unconfirmed.into());
+            let resent = self.resend_refused(shared);
+            shared.drop_packets(DropReason::Unconfirmed, unconfirmed.saturating_sub(resent).into());
+            link.excuse_missing(resent.saturating_sub(unconfirmed));
             self.numbers.on_forgotten();
-            self.encoders.iter_mut().for_each(|encoder| encoder.on_forgotten());
+            self.tcp.on_forgotten();
+            self.encoders.on_forgotten();
             self.states.iter_mut().for_each(|state| state.protector.clear());
             self.lanes.iter_mut().for_each(Lane::restart_split);
         }
@@ -65,6 +77,8 @@ impl Sender {
             channels: theirs.dictionaries,
             repair_frames: theirs.repair_frames,
             frees_groups: theirs.features.frees_groups,
+            tcp_headers: theirs.features.tcp_headers && shared.local.offer.features.tcp_headers,
+            model: theirs.model,
             ..self.accepts
         };
         self.fit_to_peer(shared);
@@ -74,10 +88,15 @@ impl Sender {
 
     /// Gives each lane its compression channel and its repair, as far as the peer has room.
     fn fit_to_peer(&mut self, shared: &Shared) {
+        self.encoders.model.set_terms(shared.model_share, self.accepts.model);
+        let has_model = self.encoders.model.is_accepted();
+        self.stats.accepts_model.set(has_model.into());
         let (mut channels, kept) = (0..self.accepts.channels, self.accepts.repair_frames);
         for ((class, lane), state) in shared.classes.iter().zip(&self.lanes).zip(&mut self.states) {
             // Padding hides sizes, which compression would only shuffle.
-            state.channel = (class.compress && !lane.pads()).then(|| channels.next()).flatten();
+            let compress = if lane.pads() { Compress::Off } else { class.compress };
+            state.coding.channel = compress.is_on().then(|| channels.next()).flatten();
+            state.coding.uses_model = compress == Compress::Best && has_model;
             let repair = class.repair.filter(|repair| u16::from(repair.data) <= kept);
             state.protector.configure(repair.map(|it| (it, it.patience(&class.policy))));
         }

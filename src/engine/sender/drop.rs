@@ -41,10 +41,15 @@ impl Sender {
         reason: DropReason,
         take: impl Fn(&mut Lane) -> Option<Entry>,
     ) {
+        let mut resent = self.lanes[class].queue().resent();
         while let Some(entry) = take(&mut self.lanes[class]) {
             self.flows.release(&[entry]);
             shared.queued -= 1;
-            self.count_drop(shared, class, entry, reason);
+            // A packet that was to be sent again has been counted as sent, so it was lost on the link.
+            match std::mem::replace(&mut resent, self.lanes[class].queue().resent()) > resent {
+                true => shared.drop_packets(DropReason::Lost, 1),
+                false => self.count_drop(shared, class, entry, reason),
+            }
             show_queue(&self.states[class].stats, self.lanes[class].queue());
         }
     }

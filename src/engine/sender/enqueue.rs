@@ -8,7 +8,7 @@ use crate::engine::Inlet;
 use crate::engine::receiver::Conversations;
 use crate::engine::shared::Shared;
 use crate::engine::stats::DropReason;
-use crate::packet::FlowKey;
+use crate::packet::{FlowKey, Protocol};
 use crate::time::Time;
 use crate::wire::{Form, Shape, number};
 
@@ -130,11 +130,12 @@ impl Sender {
             return Some(id);
         }
         flow.classify(&shared.classes, dscp);
-        let (class, travels_whole) =
-            (flow.classes.pick(&shared.classes, size), flow.shape.is_none());
+        let class = flow.classes.pick(&shared.classes, size);
+        let (travels_whole, is_tcp) = (flow.shape.is_none(), flow.key.protocol() == Protocol::TCP);
         let added = self.flows.add(flow, class)?;
         shared.node.flows_evicted.add(added.evicted_another.into());
-        self.flows.get_mut(added.id).tag_len = self.numbers.open(added.id, travels_whole) as u8;
+        self.flows.get_mut(added.id).tag_len =
+            self.numbers.open(added.id, travels_whole, is_tcp) as u8;
         Some(added.id)
     }
 
@@ -171,13 +172,14 @@ impl Sender {
 
     /// Moves the packets of a class that a reload removed into the classes that now match them.
     pub(super) fn reclassify(&mut self, shared: &mut Shared, lane: &Lane) {
-        for (&entry, body) in lane.queue().iter() {
-            let flow = self.flows.get(entry.flow());
-            let size = body.len() - flow.shape.map_or(0, |shape| shape.lead_len());
-            let class = flow.classes.pick(&shared.classes, size);
+        let packets: Vec<_> = lane.queue().iter().map(|(&entry, body)| (entry, body)).collect();
+        let (resent, others) = packets.split_at(lane.queue().resent());
+        self.requeue(shared, resent);
+        for &(entry, body) in others {
+            let class = self.flows.get(entry.flow()).class_of(&shared.classes, body);
             self.push(shared, class, entry, |out| out.extend_from_slice(body));
-            self.flows.release(&[entry]);
-            shared.queued -= 1;
         }
+        self.flows.release(lane.queue().entries());
+        shared.queued -= packets.len() as u64;
     }
 }

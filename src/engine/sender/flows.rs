@@ -10,7 +10,7 @@ use hashbrown::HashTable;
 use crate::aggregate::{Candidates, Class, Entry};
 use crate::codec::FlowId;
 use crate::engine::Inlet;
-use crate::packet::FlowKey;
+use crate::packet::{FlowKey, Protocol, udp_overhead};
 use crate::wire::Shape;
 
 /// Which side began the conversation that a flow is part of.
@@ -46,8 +46,9 @@ pub struct Flow {
 
 impl Flow {
     pub fn new(key: FlowKey, shape: Option<Shape>, inlet: Inlet, opener: Opener) -> Self {
+        let udp_shape = shape.filter(|_| key.protocol() == Protocol::UDP);
         let header_len =
-            shape.map_or(0, |it| crate::packet::udp_overhead(key.dst().is_ipv6()) - it.lead_len());
+            udp_shape.map_or(0, |it| udp_overhead(key.dst().is_ipv6()) - it.lead_len());
         Self {
             key,
             shape,
@@ -62,6 +63,17 @@ impl Flow {
             waiting: 0,
             is_recent: false,
         }
+    }
+
+    /// The class of one of its packets that has waited as `body`. TCP packets wait whole.
+    pub fn class_of(&self, classes: &[Class], body: &[u8]) -> usize {
+        let udp_shape = self.shape.filter(|_| self.key.protocol() == Protocol::UDP);
+        self.classes.pick(classes, body.len() - udp_shape.map_or(0, |shape| shape.lead_len()))
+    }
+
+    /// What one of its packets would have cost without Sheaf.
+    pub fn native_len(&self, entry: &Entry) -> usize {
+        usize::from(self.header_len) + entry.body_len()
     }
 
     pub fn classify(&mut self, classes: &[Class], dscp: u8) {
@@ -91,6 +103,8 @@ pub struct Added {
 pub struct FlowTable {
     /// By [`FlowId`].
     flows: Vec<Flow>,
+    /// The same: the generation in which each was added.
+    added_in: Vec<u64>,
     /// Hashed by key alone, so that all shapes of a 5-tuple are found together.
     ids: HashTable<FlowId>,
     hasher: FixedState,
@@ -107,6 +121,7 @@ impl FlowTable {
     pub fn new(limit: u32, seed: u64) -> Self {
         Self {
             flows: Vec::new(),
+            added_in: Vec::new(),
             ids: HashTable::new(),
             hasher: FixedState::with_seed(seed),
             shares: Vec::new(),
@@ -150,6 +165,11 @@ impl FlowTable {
         &self.flows[id.0 as usize]
     }
 
+    /// Whether `id` has stood for the same flow ever since that generation.
+    pub fn is_open_since(&self, id: FlowId, generation: u64) -> bool {
+        self.added_in[id.0 as usize] <= generation
+    }
+
     pub fn get_mut(&mut self, id: FlowId) -> &mut Flow {
         &mut self.flows[id.0 as usize]
     }
@@ -165,6 +185,8 @@ impl FlowTable {
             self.flows.push(flow);
             self.shares[class].flows.push(id);
         }
+        self.added_in.resize(self.flows.len(), 0);
+        self.added_in[id.0 as usize] = self.generation;
         let rehash = |id: &FlowId| self.hasher.hash_one(self.flows[id.0 as usize].key);
         self.ids.insert_unique(hash, id, rehash);
         Some(Added { id, evicted_another: is_full })

@@ -5,19 +5,21 @@
 //! | classify | Finds the packet's flow, and by that its class | [`Sender::enqueue`] |
 //! | lane | Holds the packet until its policy closes a frame | the same, and [`Lane`] |
 //! | schedule | Picks among the lanes that are due, once the path has room | [`Sender::transmit`] |
-//! | pack | Writes the lane's packets as records | [`Sender::send_frame`] |
+//! | pack | Writes the lane's packets as records | [`Sender::pack_and_code`] |
 //! | code | Compresses them | the same |
-//! | protect | Adds the frame to a repair group | the same |
+//! | protect | Adds the frame to a repair group | [`Sender::send_frame`] |
 //! | seal | Encrypts it, and records it as sent | the same, and [`Link::seal_data`] |
 //!
 //! Reports come back through [`Sender::on_report`].
 
 mod account;
+mod code;
 mod configure;
 mod drop;
 mod enqueue;
 mod flows;
 mod pack;
+mod resend;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,13 +33,15 @@ use super::Transmit;
 use super::shared::Shared;
 use super::stats::{DropReason, LaneStats, PeerStats};
 use crate::aggregate::{Class, Close, Conditions, Lane, Scheduler, Trigger};
-use crate::codec::{Encoders, FlowNumbers};
+use crate::codec::{Encoders, FlowId, FlowNumbers, Method, OutgoingTcp};
 use crate::link::{Event, Fate, FrameInfo, Item, Link, Sealed};
 use crate::repair::{PeerStore, Protector};
 use crate::time::Time;
-use crate::wire::{HEADER_LEN, Parity, Report};
+use crate::wire::{HEADER_LEN, MAX_MESSAGE, Parity, Proposal, Report};
+use code::{Coding, Plaintext};
 use configure::Accepts;
-use pack::{Packed, Packer};
+use pack::Packed;
+use resend::Unsettled;
 
 /// What a sender has for its caller.
 pub enum Poll {
@@ -50,8 +54,7 @@ pub enum Poll {
 struct LaneState {
     stats: Arc<LaneStats>,
     last_close: Option<Time>,
-    /// Its compression channel, if the class compresses and the peer accepts that.
-    channel: Option<u8>,
+    coding: Coding,
     protector: Protector,
 }
 
@@ -68,8 +71,10 @@ pub struct Sender {
     states: Vec<LaneState>,
     scheduler: Scheduler,
     numbers: FlowNumbers,
+    tcp: OutgoingTcp,
     encoders: Encoders,
     accepts: Accepts,
+    unsettled: Unsettled,
     /// The protected frames and parity sent so far.
     protected_frames: u64,
     /// The record bytes that have arrived since [`Sender::follow_link`] last ran.
@@ -90,8 +95,10 @@ impl Sender {
             states: Vec::new(),
             scheduler: Scheduler::default(),
             numbers: FlowNumbers::new(shared.limits.flows),
-            encoders: Encoders::EMPTY,
+            tcp: OutgoingTcp::default(),
+            encoders: Encoders::default(),
             accepts: Accepts::default(),
+            unsettled: Unsettled::default(),
             protected_frames: 0,
             new_bytes: 0,
             up_since: None,
@@ -188,40 +195,47 @@ impl Sender {
         let close = self.next_close(now, shared, link, class)?;
         // A frame that the link held up also takes what arrived until the link was free for it.
         let free_at = link.path.ready_at().max(self.open_since(shared));
-        let (room, store) =
-            (&mut buffer[HEADER_LEN..][..self.room(link, class)], self.peer_store(link));
-        let (lane, state) = (&self.lanes[class], &mut self.states[class]);
+        let (cut, store) = (self.lanes[class].cut(close, free_at, now), self.peer_store(link));
+        let (room, capacity) =
+            (&mut buffer[HEADER_LEN..][..self.room(link, class)], self.capacity(link, class));
 
-        let mut packer = Packer { flows: &self.flows, numbers: &mut self.numbers, link };
-        let packed = packer.pack(lane.queue(), &lane.cut(close, free_at, now), room);
+        let record_room = &mut room[..self.record_room(link, class)];
+        let plaintext = self.pack_and_code(now, shared, link, (class, cut), record_room);
+        let Plaintext { packed, ref coded, .. } = plaintext;
+        let proposes =
+            self.states[class].coding.uses_model && self.add_proposal(now, link, room, coded.len);
+        let len = link.add_report(now, room, coded.len + usize::from(proposes) * Proposal::LEN);
 
-        let coded = self.encoders.get(state.channel).encode(&mut shared.codec, room, packed.len);
-        coded.item.into_iter().for_each(|item| link.note(item));
-
-        let protected = state.protector.repair().is_some();
+        let (lane, protector) = (&self.lanes[class], &mut self.states[class].protector);
+        let protected = protector.repair().is_some();
         self.protected_frames += u64::from(protected);
-        state.protector.protect(now, &room[..coded.len], store);
+        protector.protect(now, &room[..len], store);
         if close.trigger == Trigger::Flush && packed.ended.count == lane.queue().entries().len() {
-            state.protector.flush(now);
+            protector.flush(now);
         }
 
+        let is_at_capacity = close.trigger == Trigger::Size && lane.max_size() == capacity;
+        let wasted_bytes = self.numbers.repeated_bytes() + self.tcp.wasted_bytes();
         let info = FrameInfo {
-            len: coded.len,
+            len,
             packets: packed.ended.count as u16,
             record_bytes: packed.record_bytes,
+            is_compressed: coded.method != Method::Plain,
             protected,
-            filled: packed.filled
-                || close.trigger == Trigger::Size && lane.max_size() == room.len(),
-            wants_report: coded.wants_report
-                || self.numbers.repeated_bytes() >= link.path.report_size(),
+            filled: packed.filled || is_at_capacity && capacity < MAX_MESSAGE,
+            needs_report: proposes,
+            wants_report: coded.wants_report || wasted_bytes >= link.path.report_size(),
             ready: close.at.max(free_at),
         };
         let sealed = link.seal_data(now, buffer, info)?;
 
         let frame_time = link.path.time_for(link.path.mtu.size());
-        let counted =
-            account::Frame { class, close, free_at, packed: &packed, coded_len: coded.len };
+        let counted = account::Frame { class, close, free_at, plaintext: &plaintext };
         self.count_frame(now, shared, counted, frame_time);
+        if link.dials() {
+            let (sequence, queue) = (link.next_sequence() - 1, self.lanes[class].queue());
+            self.unsettled.keep(sequence, queue, packed.ended, self.flows.generation);
+        }
         self.remove_sent(shared, class, &packed);
         self.lanes[class].departed(now, close, link.path.busy_until(now), frame_time);
         Some(self.on_sealed(shared, link, class, sealed, info.packets))
@@ -230,8 +244,12 @@ impl Sender {
     /// Takes the packets that ended in a frame out of their lane.
     fn remove_sent(&mut self, shared: &mut Shared, class: usize, packed: &Packed) {
         let (lane, count) = (&mut self.lanes[class], packed.ended.count);
-        let header_bytes = self.flows.release(&lane.queue().entries()[..count]);
-        self.stats.native_bytes.add((header_bytes + packed.ended.body_bytes) as u64);
+        let entries = &lane.queue().entries()[..count];
+        let native_bytes = self.flows.release(entries) + packed.ended.body_bytes;
+        let resent = entries.iter().take(lane.queue().resent());
+        let counted: usize =
+            resent.map(|entry| self.flows.get(entry.flow()).native_len(entry)).sum();
+        self.stats.native_bytes.add((native_bytes - counted) as u64);
         lane.remove_sent(packed.ended, packed.split);
         shared.queued -= count as u64;
         account::show_queue(&self.states[class].stats, lane.queue());
@@ -279,21 +297,32 @@ impl Sender {
     }
 
     /// Has the link settle the frames that a report covers, and passes on what became of them.
-    pub fn on_report(&mut self, now: Time, shared: &mut Shared, link: &mut Link, report: Report) {
+    pub fn on_report(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        link: &mut Link,
+        report: (u64, Report),
+    ) {
         let on_event = |Event { sequence, item, fate }| match item {
             Item::Definition { number } if fate == Fate::Confirmed => {
                 self.numbers.on_confirmed(number, sequence);
             }
+            Item::Checkpoint { flow } => self.tcp.on_settled(FlowId(flow), sequence, fate),
             Item::Sample { channel, place } => {
-                self.encoders.get(Some(channel)).on_sample_settled(place, fate);
+                self.encoders.channel(channel).on_sample_settled(place, fate)
             }
             Item::Definition { .. } | Item::MtuProbe { .. } => {}
         };
-        let Some(losses) = link.on_report(now, &mut shared.local, report, on_event) else { return };
+        let Some(settled) = link.on_report(now, &mut shared.local, report, on_event) else {
+            return;
+        };
         self.numbers.on_report_end();
-        self.encoders.iter_mut().for_each(|encoder| encoder.on_report_end());
-        self.stats.frames_lost.add(losses.frames.into());
-        shared.drop_packets(DropReason::Lost, losses.packets.into());
+        self.tcp.on_report_end();
+        self.unsettled.on_settled(settled.up_to);
+        self.encoders.on_report(now, &mut shared.codec, settled.up_to, &report.1);
+        self.stats.frames_lost.add(settled.lost_frames.into());
+        shared.drop_packets(DropReason::Lost, settled.lost_packets.into());
     }
 
     /// Closes every open frame and repair group.
@@ -311,7 +340,7 @@ impl Sender {
     ) -> Option<Close> {
         let conditions = Conditions {
             now,
-            room: self.room(link, class),
+            room: self.capacity(link, class),
             open_since: self.open_since(shared),
             transmission: self.last_transmission,
         };
@@ -331,6 +360,17 @@ impl Sender {
     fn room(&self, link: &Link, class: usize) -> usize {
         let repair = self.states[class].protector.repair();
         link.path.room() - repair.map_or(0, |repair| Parity::overhead(repair.data))
+    }
+
+    /// The part of that for coded records.
+    fn record_room(&self, link: &Link, class: usize) -> usize {
+        self.room(link, class) - usize::from(self.states[class].coding.uses_model) * Proposal::LEN
+    }
+
+    /// The record bytes that a class's frame is expected to hold. A slot has the size that it is given.
+    fn capacity(&self, link: &Link, class: usize) -> usize {
+        let room = self.record_room(link, class);
+        if self.lanes[class].has_slots() { room } else { self.states[class].coding.capacity(room) }
     }
 
     fn peer_store(&self, link: &Link) -> PeerStore {

@@ -7,9 +7,10 @@ use bytes::BufMut;
 
 use super::flows::FlowTable;
 use crate::aggregate::{Cut, Entry, Front, Queue, Split};
-use crate::codec::FlowNumbers;
-use crate::link::{Item, Link};
-use crate::wire::{Definition, Piece, number, tag};
+use crate::codec::{FlowNumbers, OutgoingTcp, Reference, TcpRecord, TcpSegment};
+use crate::link::Item;
+use crate::packet::Packet;
+use crate::wire::{Definition, Form, Piece, number, tag};
 
 /// What a padded frame has beyond its slot's `size`, so that it can be filled even when it starts
 /// and ends with a piece and defines a flow.
@@ -30,19 +31,24 @@ pub struct Packed {
     pub filled: bool,
 }
 
-/// Writes the plaintext of a link's next frame. The queue stays as it is.
+/// Writes the plaintext of a link's next frame. The queue stays as it is, and the frame can be
+/// packed again until it is committed.
 pub struct Packer<'a> {
     pub flows: &'a FlowTable,
     pub numbers: &'a mut FlowNumbers,
-    pub link: &'a mut Link,
+    /// `None` if the peer takes TCP packets only whole.
+    pub tcp: Option<&'a mut OutgoingTcp>,
+    pub sequence: u64,
 }
 
 impl Packer<'_> {
     pub fn pack(&mut self, queue: &Queue, cut: &Cut, room: &mut [u8]) -> Packed {
+        self.numbers.undo();
+        self.tcp.iter_mut().for_each(|tcp| tcp.undo());
         let limit = if cut.pad { room.len().min(cut.bytes + PADDING_MARGIN) } else { room.len() };
         let mut packed = Packed { split: self.resumable(queue), ..Packed::default() };
         if packed.split.is_none() {
-            let known = queue.iter().take(cut.least);
+            let known = queue.iter().take(cut.least.min(cut.most));
             (packed.ended, packed.record_bytes) =
                 self.put_known(known, &mut room[..limit.min(cut.bytes)]);
         }
@@ -62,24 +68,28 @@ impl Packer<'_> {
         packed
     }
 
+    /// The frame leaves as it was last packed. What a report must settle is given to `note`.
+    pub fn commit(self, mut note: impl FnMut(Item)) {
+        self.numbers.commit(self.sequence, &mut note);
+        self.tcp.into_iter().for_each(|tcp| tcp.commit(self.sequence, &mut note));
+    }
+
     /// How far the first packet has got, unless it must start again: a piece can name its first
     /// frame only so far back, and is read with the flow numbers of that frame.
     fn resumable(&self, queue: &Queue) -> Option<Split> {
         let (split, first) = (queue.split()?, queue.entries().first()?);
-        let age = self.link.next_sequence() - split.first_frame;
-        (age <= number::MAX as u64
-            && self.numbers.is_unchanged_since(first.flow(), split.first_frame))
-        .then_some(split)
+        let age = self.sequence - split.first_frame;
+        let has_same_tag = self.numbers.is_tcp(first.flow())
+            || self.numbers.is_unchanged_since(first.flow(), split.first_frame);
+        (age <= number::MAX as u64 && has_same_tag).then_some(split)
     }
 
-    fn definition(&self, entry: &Entry) -> Option<Definition> {
+    /// The flow's definition, if the frame needs that.
+    fn definition(&self, entry: &Entry, reference: Reference) -> Option<Definition> {
         let flow = self.flows.get(entry.flow());
-        Some(self.numbers.definition(
-            entry.flow(),
-            flow.key,
-            flow.shape?,
-            self.link.next_sequence(),
-        ))
+        let shape = flow.shape.filter(|_| reference.needs_definition)?;
+        let (number, age) = (reference.tag - tag::FIRST_FLOW, self.sequence - reference.born);
+        Some(Definition { number: number as u32, age: age as u32, key: flow.key, shape })
     }
 
     /// Writes records for as long as they fit whole and are of flows that the peer knows, as nearly
@@ -90,7 +100,7 @@ impl Packer<'_> {
         packets: impl Iterator<Item = (&'q Entry, &'q [u8])>,
         mut out: &mut [u8],
     ) -> (Front, usize) {
-        let (mut ended, room, sequence) = (Front::default(), out.len(), self.link.next_sequence());
+        let (mut ended, room, sequence) = (Front::default(), out.len(), self.sequence);
         for (entry, body) in packets {
             let Some(tag) = self.numbers.known_tag(entry.flow(), sequence) else { break };
             let record = Record { tag, body };
@@ -113,11 +123,19 @@ impl Packer<'_> {
         entry: &Entry,
         body: &[u8],
     ) -> bool {
-        let sequence = self.link.next_sequence();
-        let Some(reference) = self.numbers.reference(entry.flow(), sequence) else { return false };
-        let record = Record { tag: reference.tag, body };
-        let definition = reference.needs_definition.then(|| self.definition(entry)).flatten();
-        let allowed = cut.bytes - packed.record_bytes;
+        let (sequence, allowed) = (self.sequence, cut.bytes - packed.record_bytes);
+        let (tag, definition) = if self.numbers.is_tcp(entry.flow()) {
+            if packed.split.is_none() && entry.size() <= allowed && self.put_tcp(out, entry, body) {
+                packed.record_bytes += entry.size();
+                return true;
+            }
+            (tag::WHOLE, None)
+        } else if let Some(reference) = self.numbers.reference(entry.flow(), sequence) {
+            (reference.tag, self.definition(entry, reference))
+        } else {
+            return false;
+        };
+        let record = Record { tag, body };
         let may_split = packed.ended.count == 0 || cut.fill;
         let free = out.len().saturating_sub(definition.map_or(0, |definition| definition.len()));
         let Split { first_frame, sent } =
@@ -129,11 +147,7 @@ impl Packer<'_> {
         if !ends && (!may_split || len == 0) {
             return false;
         }
-        if let Some(definition) = definition {
-            definition.put(out);
-            self.numbers.on_defined(&definition, sequence);
-            self.link.note(Item::Definition { number: definition.number });
-        }
+        self.define(out, entry, definition);
         match len == record.len() {
             true => record.put(out),
             false => record.put_piece(out, (sequence - first_frame) as usize, sent..sent + len),
@@ -141,6 +155,37 @@ impl Packer<'_> {
         packed.record_bytes += len;
         packed.split = (!ends).then_some(Split { first_frame, sent: sent + len });
         ends
+    }
+
+    /// Writes a TCP packet with a compressed header, if the peer takes that and it fits. Says whether so.
+    fn put_tcp(&mut self, out: &mut &mut [u8], entry: &Entry, packet: &[u8]) -> bool {
+        let Some((definition, record)) = self.tcp_record(entry, packet) else { return false };
+        let fits = definition.map_or(0, |definition| definition.len()) + record.len() <= out.len();
+        if fits {
+            self.define(out, entry, definition);
+            self.tcp.iter_mut().for_each(|tcp| tcp.put(out, &record));
+        }
+        fits
+    }
+
+    fn tcp_record<'p>(
+        &mut self,
+        entry: &Entry,
+        packet: &'p [u8],
+    ) -> Option<(Option<Definition>, TcpRecord<'p>)> {
+        let (tcp, flow) = (self.tcp.as_ref()?, entry.flow());
+        let is_checksum_correct = self.flows.get(flow).shape?.form == Form::GoodChecksum;
+        let segment = TcpSegment::parse(&Packet::parse(packet).ok()?, is_checksum_correct)?;
+        let reference = self.numbers.reference(flow, self.sequence)?;
+        let name = (flow, reference.tag - tag::FIRST_FLOW, reference.born);
+        Some((self.definition(entry, reference), tcp.record(self.sequence, name, segment)))
+    }
+
+    fn define(&mut self, out: &mut &mut [u8], entry: &Entry, definition: Option<Definition>) {
+        if let Some(definition) = definition {
+            definition.put(out);
+            self.numbers.on_defined(entry.flow(), definition.len());
+        }
     }
 }
 

@@ -82,7 +82,9 @@ impl NodeStats {
 pub struct PeerStats {
     /// Packets that left in frames.
     pub packets_sent: Counter,
-    /// What those packets would have cost without Sheaf.
+    /// Those that left again, because a restarted peer had not taken them.
+    pub packets_resent: Counter,
+    /// What the packets sent would have cost without Sheaf.
     pub native_bytes: Counter,
     /// Everything sent to the peer, control traffic and parity included.
     pub uplink_bytes: Counter,
@@ -118,7 +120,7 @@ pub struct PeerStats {
     /// In bits a second; 0 unless `rate: auto` has found a bottleneck.
     pub estimated_rate: Counter,
     pub path_mtu: Counter,
-    /// What a frame costs beyond its records: 52 bytes over IPv4, 72 over IPv6.
+    /// What most frames cost beyond their records: from 40 to 52 bytes over IPv4, and 20 more over IPv6.
     pub frame_overhead: Counter,
     /// The [`Time`] of the last handshake, in nanoseconds, once `handshakes` is above 0.
     pub handshake_at: Counter,
@@ -129,6 +131,9 @@ pub struct PeerStats {
     /// 1 or 0: whether the peer accepts compressed frames, and parity.
     pub accepts_compression: Counter,
     pub accepts_repair: Counter,
+    /// 1 or 0: whether both ends allow `compress: best`, and use 8-byte tags.
+    pub accepts_model: Counter,
+    pub short_tags: Counter,
 }
 
 impl PeerStats {
@@ -160,6 +165,9 @@ pub struct LaneStats {
     /// The record bytes sent, and what was left of them after any compression.
     pub record_bytes: Counter,
     pub compressed_bytes: Counter,
+    /// Frames of a class with `compress: best` that the model was not asked to code, for want of
+    /// budget or because the peer does not accept it.
+    pub fallback_frames: Counter,
     pub parity_frames: Counter,
     /// Groups of frames whose parity has all left.
     pub parity_groups: Counter,
@@ -170,7 +178,7 @@ pub struct LaneStats {
     pub queued_bytes: Counter,
     /// The `max_wait` in force, in nanoseconds, or `u64::MAX`. An `adaptive` lane chooses it.
     pub max_wait: Counter,
-    /// The record bytes that a frame can hold, by the policy and the path MTU.
+    /// The record bytes that a frame can hold, by the policy, the path MTU and what coding saves.
     pub max_size: Counter,
 }
 
@@ -227,6 +235,6 @@ pub enum Sample {
     Packet { lane: LaneId, arrival: Time, size: u32 },
     /// A packet that was dropped from its lane.
     Dropped { lane: LaneId, arrival: Time, size: u32 },
-    /// A frame of `size` record bytes.
-    Frame { lane: LaneId, closed: Time, size: u16, trigger: Trigger },
+    /// A frame of `size` record bytes, which was allowed `max_size`.
+    Frame { lane: LaneId, closed: Time, size: u16, max_size: u16, trigger: Trigger },
 }

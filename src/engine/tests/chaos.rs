@@ -5,10 +5,11 @@ use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
 use super::packets::udp;
+use super::tcp::tcp;
 use super::*;
 
 const GATEWAYS: usize = 3;
-/// This gateway captures packets and is delivered transparently. The others carry datagrams.
+/// This gateway captures packets, of which those from even ports are TCP, and is delivered transparently. The others carry datagrams.
 const CAPTURING: usize = 2;
 const LONGEST_LATENCY: Duration = secs(16);
 /// The longest pause between two handshakes, and a little more.
@@ -42,7 +43,7 @@ fn random_class(rng: &mut ChaCha8Rng, port: Option<u16>) -> Class {
         priority: rng.random_range(0..2),
         buffer: rng.random_range(8_000..40_000),
         max_age: rng.random_bool(0.2).then_some(secs(5)),
-        compress: rng.random(),
+        compress: *CODECS.choose(rng).unwrap(),
         repair: rng.random_bool(0.25).then_some(repair),
         ..port.map_or_else(|| with_policy(policy), |port| for_port(port, policy))
     }
@@ -52,12 +53,15 @@ fn randomise(rng: &mut ChaCha8Rng, settings: &mut Settings) {
     let ports = [Some(rng.random_range(0..3)), None];
     settings.classes =
         ports[rng.random_range(0..2)..].iter().map(|&p| random_class(rng, p)).collect();
-    settings.limits.rekey_after = secs(rng.random_range(5..60));
+    settings.limits.rekey_after = rng.random_bool(0.8).then(|| secs(rng.random_range(5..60)));
+    settings.limits.model_memory = *[0, 500 << 10, 256 << 20, 256 << 20].choose(rng).unwrap();
+    settings.limits.model_rate = rng.random_bool(0.3).then_some(3000);
     settings.offer_aes = rng.random();
     settings.offer_extensions = rng.random_bool(0.8);
     for peer in &mut settings.peers {
         peer.rate =
             *[Rate::Auto, Rate::Auto, Rate::Off, Rate::Fixed(2_000_000)].choose(rng).unwrap();
+        peer.short_tags = settings.offer_extensions && rng.random_bool(0.7);
         peer.keepalive = rng.random_bool(0.1).then_some(secs(10));
     }
 }
@@ -67,6 +71,10 @@ fn send(net: &mut Net, gateway: usize, port: u16, size: usize, reply: bool) {
     let (from, to, flow) =
         if reply { (HUB, gateway, flow.reversed()) } else { (gateway, HUB, flow) };
     match gateway {
+        CAPTURING if port.is_multiple_of(2) => {
+            let position = (net.now.as_nanos() / 10_000_000) as u32;
+            net.packet(from, to, &tcp(flow, position, &payload));
+        }
         CAPTURING => net.packet(from, to, &udp(flow, &payload)),
         _ => net.datagram(from, to, flow, &payload),
     }

@@ -82,7 +82,7 @@ fn an_idle_gateway_makes_no_try() {
 fn rare_readings_return_when_their_keys_are_renewed() {
     let mut net = on_the_backup();
     net.wire().cut = [false; 2];
-    let sent = net.stream(20, secs(900), secs(3 * 3600));
+    let sent = net.stream(20, secs(900), secs(26 * 3600));
     assert_eq!((net.got.len(), net.got.last().unwrap().node, moves(&net)), (sent, HUB, 1));
 }
 

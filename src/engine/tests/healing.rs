@@ -81,7 +81,7 @@ fn the_hub_follows_a_gateway_to_its_new_address_but_not_a_replay_from_elsewhere(
 #[test]
 fn traffic_flows_again_at_once_after_either_end_restarts() {
     for node in [HUB, GATEWAY] {
-        let mut net = Net::pair(Class { compress: true, ..mt(5) });
+        let mut net = Net::pair(Class { compress: Compress::Fast, ..mt(5) });
         net.stream(60, ms(10), secs(3));
         net.run(secs(60));
         net.restart(node);
@@ -92,7 +92,7 @@ fn traffic_flows_again_at_once_after_either_end_restarts() {
         let sent = net.stream(60, ms(10), secs(1));
         net.reply(1, 30);
         net.run(ms(20));
-        assert_eq!(net.got.len(), sent + 1 + usize::from(node == GATEWAY));
+        assert_eq!(net.got.len(), sent + 2);
         assert_eq!(net.dropped(GATEWAY, DropReason::Unconfirmed) > 0, node == HUB);
     }
 }
@@ -130,7 +130,8 @@ fn a_name_that_moves_is_followed_without_loss() {
 
 #[test]
 fn keys_roll_over_under_load_without_loss() {
-    let mut net = Net::pair_with(&[mt(2)], |_, settings| settings.limits.rekey_after = secs(6));
+    let mut net =
+        Net::pair_with(&[mt(2)], |_, settings| settings.limits.rekey_after = Some(secs(6)));
     *net.wire() = Wire { jitter: ms(30), ..Wire::GOOD };
     for _ in 0..20_000 {
         net.send(1, 30);
@@ -204,12 +205,12 @@ fn an_idle_day_costs_nothing() {
 }
 
 #[test]
-fn a_keepalive_of_25_seconds_costs_13_megabytes_a_month_and_shows_the_hub_a_dead_gateway() {
+fn a_keepalive_of_25_seconds_costs_11_megabytes_a_month_and_shows_the_hub_a_dead_gateway() {
     let mut net = Net::cold(&[mt(5)]);
     net.reload(GATEWAY, |settings| settings.peers[0].keepalive = Some(secs(25)));
     net.run(DAY);
     let month = 30 * (net.bytes_from(GATEWAY) + net.bytes_from(HUB));
-    assert!((12_800_000..13_300_000).contains(&month), "{month}");
+    assert!((10_500_000..11_000_000).contains(&month), "{month}");
     assert_eq!(net.stats(HUB).up.get(), 1);
     net.wire().cut = [true; 2];
     net.run(secs(78));

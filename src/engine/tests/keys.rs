@@ -5,23 +5,8 @@ use super::*;
 const INITIATION: u8 = 0x11;
 
 fn renewing_every(lifetime: Duration) -> Net {
-    let adjust = |_, settings: &mut Settings| settings.limits.rekey_after = lifetime;
+    let adjust = |_, settings: &mut Settings| settings.limits.rekey_after = Some(lifetime);
     Net::pair_with(&[with_policy(Policy::Bypass)], adjust)
-}
-
-/// Has the gateway send a datagram that does not arrive, and gives its frame.
-fn withhold_frame(net: &mut Net) -> Vec<u8> {
-    net.send(1, 30);
-    net.wire().cut[0] = true;
-    net.drain(GATEWAY);
-    net.wire().cut[0] = false;
-    net.frames().last().unwrap().message.clone()
-}
-
-fn is_delivered(net: &mut Net, frame: Vec<u8>) -> bool {
-    let before = net.got.len();
-    net.inject(net.nodes[GATEWAY].address, hub_address(), frame);
-    net.got.len() > before
 }
 
 #[test]
@@ -40,7 +25,7 @@ fn keys_that_cannot_be_renewed_go_out_of_use_after_90_seconds_and_packets_then_w
 #[test]
 fn old_keys_open_late_frames_for_a_minute_from_the_first_use_of_the_new() {
     let mut net = renewing_every(secs(1000));
-    let [early, late] = [(); 2].map(|()| withhold_frame(&mut net));
+    let [early, late] = [(); 2].map(|()| net.withhold_frame());
     net.run(secs(1000));
 
     // The hub offers a session at once, but hears nothing under its keys for 50 s.
@@ -50,13 +35,13 @@ fn old_keys_open_late_frames_for_a_minute_from_the_first_use_of_the_new() {
     let proof = net.sent.iter().rfind(|sent| sent.from == GATEWAY).unwrap().message.clone();
     net.wire().cut = [true; 2];
     net.run(secs(50));
-    is_delivered(&mut net, proof);
+    net.delivers(proof);
     assert_eq!(net.stats(HUB).handshakes.get(), 2);
 
     net.run(secs(59));
-    assert!(is_delivered(&mut net, early));
+    assert!(net.delivers(early));
     net.run(secs(2));
-    assert!(!is_delivered(&mut net, late));
+    assert!(!net.delivers(late));
 }
 
 #[test]
@@ -69,19 +54,19 @@ fn a_session_that_is_never_confirmed_is_erased_after_four_minutes() {
         let frame = net.frames().next().unwrap().message.clone();
         net.wire().cut = [true; 2];
         net.run(secs(delay));
-        assert_eq!(is_delivered(&mut net, frame), is_kept);
+        assert_eq!(net.delivers(frame), is_kept);
     }
 }
 
 #[test]
 fn a_hub_stops_opening_frames_of_a_caller_that_never_renews() {
     let mut net = renewing_every(secs(1000));
-    let [first, second, third] = [(); 3].map(|()| withhold_frame(&mut net));
+    let [first, second, third] = [(); 3].map(|()| net.withhold_frame());
     net.wire().cut = [true; 2];
     net.run(secs(7 * 86_400));
-    assert!(is_delivered(&mut net, first));
+    assert!(net.delivers(first));
     net.run(secs(179));
-    assert!(is_delivered(&mut net, second));
+    assert!(net.delivers(second));
     net.run(secs(2));
-    assert!(!is_delivered(&mut net, third));
+    assert!(!net.delivers(third));
 }

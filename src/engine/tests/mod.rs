@@ -1,6 +1,7 @@
 //! Engines on a virtual clock, joined by wires that misbehave on request.
 
 mod admission;
+mod best;
 mod chaos;
 mod compression;
 mod duplicates;
@@ -11,6 +12,7 @@ mod keys;
 mod lying_peer;
 mod net;
 mod network;
+mod overhead;
 mod overload;
 mod packets;
 mod path_mtu;
@@ -20,9 +22,12 @@ mod rate;
 mod recorder;
 mod reload;
 mod repair;
+mod resend;
 mod scheduling;
 mod strangers;
+mod tcp;
 mod tour;
+mod vectors;
 
 use std::time::Duration;
 
@@ -30,9 +35,13 @@ use net::*;
 
 use super::stats::{DropReason, Rejection};
 use super::*;
-use crate::aggregate::{Fill, Policy, Repair, Slot, Thresholds, Trigger};
+use crate::aggregate::{Compress, Fill, Policy, Repair, Slot, Thresholds, Trigger};
 use crate::link::{Duplicate, SourcePort};
 use crate::packet::FlowKey;
+
+/// What a frame adds to its records over IPv4: IP and UDP headers, a short header and a tag.
+const OVERHEAD: usize = 28 + 4 + 16;
+const CODECS: [Compress; 3] = [Compress::Off, Compress::Fast, Compress::Best];
 
 const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)

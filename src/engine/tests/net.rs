@@ -222,6 +222,22 @@ impl Net {
         network.receive(from, to, &mut message, &mut recorder);
     }
 
+    /// Has the first gateway send a datagram that does not arrive, and gives its frame.
+    pub fn withhold_frame(&mut self) -> Vec<u8> {
+        self.send(1, 30);
+        self.wire().cut[0] = true;
+        self.drain(GATEWAY);
+        self.wire().cut[0] = false;
+        self.frames().last().unwrap().message.clone()
+    }
+
+    /// Hands the hub a frame from the first gateway, and says whether it delivered anything.
+    pub fn delivers(&mut self, frame: Vec<u8>) -> bool {
+        let before = self.got.len();
+        self.inject(self.nodes[GATEWAY].address, hub_address(), frame);
+        self.got.len() > before
+    }
+
     /// Lets a node send what it has, without running the clock.
     pub fn drain(&mut self, from: usize) {
         let (network, mut recorder) = self.split();
@@ -243,7 +259,9 @@ impl Net {
             };
             let before = dropped(&DropReason::ALL[..DropReason::Lost as usize]);
             let after = dropped(&DropReason::ALL[DropReason::UnknownFlow as usize..]);
-            assert_eq!(books.offered, sum(|s| s.packets_sent.get()) + engine.queued() + before);
+            let queued =
+                engine.queued() - engine.peers.iter().map(|it| it.sender.resending()).sum::<u64>();
+            assert_eq!(books.offered, sum(|s| s.packets_sent.get()) + queued + before);
             let held = sum(|s| s.fragments_held.get());
             assert_eq!(sum(|s| s.packets_received.get()), books.delivered + held + after);
         }

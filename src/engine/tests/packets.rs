@@ -77,7 +77,7 @@ fn an_established_flow_adds_four_bytes_to_an_ipv4_payload_and_two_to_an_ipv6_one
             net.packet(GATEWAY, HUB, &udp(flow, &[7; 32]));
             net.run(secs(1));
         }
-        assert_eq!(net.frames().last().unwrap().cost, 52 + 32 + added);
+        assert_eq!(net.frames().last().unwrap().cost, OVERHEAD + 32 + added);
         assert_eq!(net.stats(GATEWAY).native_bytes.get(), 8 * udp(flow, &[7; 32]).len() as u64);
     }
 }

@@ -128,7 +128,8 @@ fn a_record_adds_at_most_three_bytes_with_ten_thousand_flows_open() {
             net.run(Duration::from_micros(500));
         }
         net.run(secs(1));
-        let overhead = |sent: &Sent| sent.cost - 52 - 127 * sent.transmit.packets as usize;
+        let overhead =
+            |sent: &Sent| sent.cost - sent.overhead() - 127 * sent.transmit.packets as usize;
         let within = net.frames().all(|sent| overhead(sent) <= 3 * sent.transmit.packets as usize);
         assert_eq!(within, round > 0, "definitions go in the first round only");
     }

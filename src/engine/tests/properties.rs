@@ -52,7 +52,7 @@ fn play(net: &mut Net, traffic: &[(u64, u16, usize)]) -> Vec<(Time, u16, Vec<u8>
     offered
 }
 
-fn pair(policy: Policy, compress: bool, mtu: u16) -> Net {
+fn pair(policy: Policy, compress: Compress, mtu: u16) -> Net {
     let class = Class { compress, frame_dscp: MARK, ..with_policy(policy) };
     Net::pair_with(&[class], |_, settings| settings.peers[0].mtu = Mtu::Fixed(mtu))
 }
@@ -67,7 +67,7 @@ proptest! {
 
     #[test]
     fn on_an_orderly_link_all_arrives_in_order_and_within_max_wait(
-        policy in policy(), traffic in traffic(4000), compress: bool, mtu in 256..1500u16,
+        policy in policy(), traffic in traffic(4000), compress in prop::sample::select(&CODECS[..]), mtu in 256..1500u16,
     ) {
         let mut net = pair(policy, compress, mtu);
         let offered = play(&mut net, &traffic);
@@ -81,7 +81,7 @@ proptest! {
 
     #[test]
     fn on_a_faulty_link_only_the_packets_of_lost_frames_are_lost(
-        policy in policy(), traffic in traffic(3000), compress: bool, loss in 0.0..0.3f64,
+        policy in policy(), traffic in traffic(3000), compress in prop::sample::select(&CODECS[..]), loss in 0.0..0.3f64,
     ) {
         let mut net = pair(policy, compress, 1280);
         *net.wire() = Wire { loss, duplication: 0.2, jitter: ms(4), ..Wire::GOOD };

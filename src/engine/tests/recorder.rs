@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::*;
 use crate::sim::{Message, Node, Tap};
+use crate::wire;
 
 /// A message that a node sent.
 pub struct Sent {
@@ -19,6 +20,17 @@ pub struct Sent {
     pub arrives: Option<Time>,
     /// Its time in the link's queue, its own transmission included, if it entered the queue.
     pub queued: Option<Duration>,
+}
+
+impl Sent {
+    /// What a frame with a full tag costs beyond its plaintext.
+    pub fn overhead(&self) -> usize {
+        if self.has_short_header() { OVERHEAD } else { OVERHEAD + 4 }
+    }
+
+    pub fn has_short_header(&self) -> bool {
+        matches!(wire::Message::parse(&self.message), Some(wire::Message::Frame(it)) if it.is_short)
+    }
 }
 
 /// A datagram's payload or a packet, as it left a node.

@@ -9,7 +9,8 @@ fn a_hundred_reloads_that_add_and_remove_classes_lose_nothing() {
     for round in 0..100 {
         sent += net.stream(700, ms(1), ms(13));
         net.reload(GATEWAY, |settings| {
-            let extra = Class { compress: true, ..for_port(1, Policy::Count { packets: 7 }) };
+            let extra =
+                Class { compress: Compress::Best, ..for_port(1, Policy::Count { packets: 7 }) };
             settings.classes = [extra, mt(10 + round)][round as usize % 2..].to_vec();
             settings.peers[0].mtu = Mtu::Fixed(500 + 9 * round as u16);
         });

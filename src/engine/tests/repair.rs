@@ -33,7 +33,7 @@ fn any_frames_up_to_the_parity_count_can_be_lost() {
         let mut net = Net::pair(repaired(
             5,
             3,
-            Class { compress: lost % 2 == 0, ..with_policy(Policy::Bypass) },
+            Class { compress: CODECS[lost as usize % 3], ..with_policy(Policy::Bypass) },
         ));
         for frame in 0..5 {
             net.send(frame, 11 + 250 * usize::from(frame));

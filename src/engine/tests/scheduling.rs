@@ -69,7 +69,10 @@ fn frames_grow_while_the_link_is_busy() {
     let sent = net.stream(30, Duration::from_micros(300), secs(3));
     net.run(ms(50));
     assert_eq!(net.got.len(), sent);
-    assert!(sent / net.frames().count() >= 9, "the timer alone would give 4");
+    // A frame must be at least this full for the link to keep up.
+    let least = OVERHEAD as f64 / (RATE as f64 / 8.0 * 300e-6 - 32.0);
+    let packets_a_frame = sent as f64 / net.frames().count() as f64;
+    assert!(packets_a_frame >= 0.95 * least && least > 8.0, "the timer alone would give 4");
 }
 
 #[test]

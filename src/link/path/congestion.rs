@@ -48,8 +48,7 @@ impl CongestionDetector {
 
     /// For a link that is not paced.
     pub fn while_unpaced(&mut self, now: Time, sample: &DelaySample, mtu: usize) -> Signal {
-        let has_overflowed =
-            sample.frames >= OVERFLOW_FRAMES && 3 * u64::from(sample.lost_frames) >= sample.frames;
+        let has_overflowed = has_overflowed(sample);
         if !shows_queue(sample, Duration::ZERO, mtu) {
             return match self.0.take() {
                 Some(episode) if has_overflowed => {
@@ -83,7 +82,10 @@ impl CongestionDetector {
             self.0 = None;
             return Signal::Clear;
         }
-        let Some((episode, rate)) = self.extend(now, sample) else { return Signal::Suspect };
+        let Some((episode, rate)) = self.extend(now, sample) else {
+            let rate = sample.delivered_rate;
+            return if has_overflowed(sample) { Signal::Overuse(rate) } else { Signal::Suspect };
+        };
         if sample.sent_at >= episode.drained_at {
             (episode.drains, episode.drained_at) = (episode.drains + 1, now);
         }
@@ -91,7 +93,8 @@ impl CongestionDetector {
             return Signal::Overuse(rate);
         }
         self.0 = None;
-        Signal::LongerPath(sample.queue.saturating_sub(expected))
+        // A base that is raised too far falls again with the next small frame.
+        Signal::LongerPath(sample.excess)
     }
 
     /// Adds a sample to the episode, or begins one. From the second sample on it also gives the
@@ -113,6 +116,10 @@ impl CongestionDetector {
         let new = Episode { last_rate: rate, has_loss: old.has_loss || has_loss, ..old };
         Some((self.0.insert(new), old.last_rate.max(rate)))
     }
+}
+
+fn has_overflowed(sample: &DelaySample) -> bool {
+    sample.frames >= OVERFLOW_FRAMES && 3 * u64::from(sample.lost_frames) >= sample.frames
 }
 
 /// Whether the frame waited longer than `expected`, by enough for `bytes` of this link's own to

@@ -19,6 +19,8 @@ use crate::wire::Report;
 const BASE_PERIOD: Duration = Duration::from_secs(300);
 /// On a very slow link a period lasts for this many bytes, so that it sees the queue run empty.
 const BASE_PERIOD_BYTES: usize = 100_000;
+/// A busy link measures the base delay at least this often in a period.
+const BASE_CHECKS: u32 = 8;
 /// The error of a delay, which is added to every time that a rate is worked out from.
 const RESOLUTION: Duration = Duration::from_millis(2);
 /// A first report that is later than the handshake by less than this may only have met jitter.
@@ -92,6 +94,8 @@ pub struct DelayEstimator {
     one_way: BaseDelay,
     round_trip: BaseDelay,
     period_start: Time,
+    /// When a frame last asked in order to measure the base delay.
+    base_checked_at: Time,
     /// The latest difference between the clocks, in milliseconds, by which the next is widened.
     offset: i64,
     previous: Option<ReportedAsk>,
@@ -153,10 +157,17 @@ impl DelayEstimator {
         self.previous = None;
     }
 
+    /// Whether a frame that will find the queue empty should ask. On a very slow link the others
+    /// that ask may all end probes, whose queue would in time pass for the path's own delay.
+    pub fn take_base_check(&mut self, now: Time, rate: BitRate) -> bool {
+        let is_due = now >= self.base_checked_at + base_period(Some(rate)) / BASE_CHECKS;
+        self.base_checked_at = if is_due { now } else { self.base_checked_at };
+        is_due
+    }
+
     /// Lets old delays go.
     fn expire(&mut self, now: Time, rate: Option<BitRate>) {
-        let for_bytes = rate.map_or(Duration::ZERO, |rate| rate.time_for(BASE_PERIOD_BYTES));
-        if now >= self.period_start + BASE_PERIOD.max(for_bytes) {
+        if now >= self.period_start + base_period(rate) {
             self.one_way.begin_period();
             self.round_trip.begin_period();
             self.period_start = now;
@@ -173,7 +184,7 @@ impl DelayEstimator {
     ) -> DelaySample {
         self.expire(now, rate);
         let (ask, frame) = (feedback.ask, feedback.ask.frame);
-        let round_trip = Delay { nanos: now.nanos_since(frame.sent_at) as i64, size: frame.size };
+        let round_trip = Delay { nanos: feedback.round_trip.as_nanos() as i64, size: frame.size };
         let one_way = feedback.report.arrival.map(|arrival| self.one_way_delay(&ask, arrival));
         self.start_from_handshake(round_trip, one_way);
         self.round_trip.record(round_trip, rate);
@@ -186,7 +197,7 @@ impl DelayEstimator {
 
         // The base frame's own time at the bottleneck is not in `excess`, nor are its bytes here.
         let departure = frame.sent_at + excess + RESOLUTION;
-        let least = BitRate::of(frame.size.into(), now.since(frame.sent_at) + RESOLUTION);
+        let least = BitRate::of(frame.size.into(), feedback.round_trip + RESOLUTION);
         let (mut delivered_rate, mut sent_rate, mut delivered, mut sent) = (least, least, 0, 0);
         for Outcome { sent_at, size, fate, .. } in outcomes.clone().rev() {
             sent += usize::from(size);
@@ -238,6 +249,10 @@ impl DelayEstimator {
             .clamp(i32::MIN.into(), i32::MAX.into());
         Delay { nanos: self.offset * NANOS_A_MILLI - sent % NANOS_A_MILLI, size: ask.frame.size }
     }
+}
+
+fn base_period(rate: Option<BitRate>) -> Duration {
+    BASE_PERIOD.max(rate.map_or(Duration::ZERO, |rate| rate.time_for(BASE_PERIOD_BYTES)))
 }
 
 /// The size of `count` lost frames. Those that the report does not describe have the `mean`.

@@ -24,7 +24,7 @@ use super::sent::{Feedback, SentFrame, SentFrames};
 use super::{FrameInfo, Path, SourcePort};
 use crate::packet::udp_overhead;
 use crate::time::Time;
-use crate::wire::{FRAME_OVERHEAD, Report};
+use crate::wire::{HEADER_LEN, Report, SHORT_HEADER_LEN, TAG_LEN};
 use delay::{DelayEstimator, DelaySample};
 use estimator::RateEstimator;
 use mtu::PathMtu;
@@ -32,7 +32,7 @@ use pacer::Pacer;
 use round_trip::RoundTrip;
 
 /// An initiation over IPv4, with its IP and UDP headers.
-pub const INITIATION_SIZE: usize = 201;
+pub const INITIATION_SIZE: usize = 205;
 /// What is assumed of a path about which nothing is known.
 const SLOWEST_RATE: BitRate = BitRate::new(1200);
 /// Handshakes and pings take at most this fraction of the least rate that the path may have.
@@ -70,11 +70,19 @@ pub struct QueueDelay {
     pub measured_at: Time,
 }
 
+/// What the session in use puts around a plaintext.
+#[derive(Clone, Copy)]
+pub struct Framing {
+    pub has_short_headers: bool,
+    pub tag_len: usize,
+}
+
 pub struct PathState {
     /// `None` before the first handshake.
     address: Option<Path>,
     pub source: SourcePort,
     pub mtu: PathMtu,
+    pub framing: Framing,
     round_trip: RoundTrip,
     delay: DelayEstimator,
     queue_delay: Option<QueueDelay>,
@@ -99,6 +107,7 @@ impl PathState {
             address: None,
             source: SourcePort::FIRST,
             mtu: PathMtu::new(Mtu::Auto, false),
+            framing: Framing { has_short_headers: false, tag_len: TAG_LEN },
             round_trip: RoundTrip::UNMEASURED,
             delay: DelayEstimator::default(),
             queue_delay: None,
@@ -158,19 +167,38 @@ impl PathState {
         self.delay = DelayEstimator::default();
     }
 
-    /// What a frame costs beyond its plaintext.
+    /// What a frame with a header of `header_len` costs beyond its plaintext.
+    pub fn overhead_with(&self, header_len: usize) -> usize {
+        header_len + self.framing.tag_len + udp_overhead(self.is_ipv6())
+    }
+
+    /// What most frames cost beyond their plaintext.
     pub fn overhead(&self) -> usize {
-        FRAME_OVERHEAD + udp_overhead(self.is_ipv6())
+        self.overhead_with(if self.framing.has_short_headers {
+            SHORT_HEADER_LEN
+        } else {
+            HEADER_LEN
+        })
     }
 
-    /// The most plaintext that a frame can hold now.
+    /// The most plaintext that a frame can hold now, whichever header it gets.
     pub fn room(&self) -> usize {
-        self.mtu.size() - self.overhead()
+        self.mtu.size() - self.overhead_with(HEADER_LEN)
     }
 
-    /// What a report costs, near enough.
+    /// What a frame with a long header and a full tag costs beyond its plaintext.
+    pub fn most_overhead(&self) -> usize {
+        HEADER_LEN + TAG_LEN + udp_overhead(self.is_ipv6())
+    }
+
+    /// What a long report costs, near enough.
     pub fn report_size(&self) -> usize {
-        self.overhead() + Report::LEAST_LEN
+        self.most_overhead() + Report::LEAST_LONG
+    }
+
+    /// Whether `bytes` are known to cross the bottleneck within `time`.
+    pub fn crosses_within(&self, bytes: usize, time: Duration) -> bool {
+        self.known_rate().unwrap_or(self.least_rate()).time_for(bytes) <= time
     }
 
     pub fn round_trip(&self) -> Option<Duration> {
@@ -373,6 +401,8 @@ impl PathState {
     pub fn on_data_sent(&mut self, sent: &SentFrame, info: FrameInfo, unasked: usize) -> bool {
         let (now, size) = (sent.sent_at, usize::from(sent.size));
         let Some(rate) = self.pacing_rate() else { return false };
+        let is_busy = self.data_due_since.is_some_and(|since| since <= self.pacer.last_data_at());
+        let finds_queue_empty = now >= self.pacer.free_at();
         self.pacer.on_data(now, info.ready, size, rate);
         if self.setting != Rate::Auto {
             return false;
@@ -380,6 +410,7 @@ impl PathState {
         let (mtu, round_trip) = (self.mtu.size(), self.least_round_trip());
         self.estimator.on_records_sent(info.len.max(info.record_bytes));
         self.estimator.ends_probe(now, sent.sequence, self.pacer.free_at(), mtu)
+            || is_busy && finds_queue_empty && self.delay.take_base_check(now, rate)
             || self.estimator.wants_report(unasked + size, round_trip, mtu)
     }
 
@@ -399,7 +430,7 @@ impl PathState {
         if self.ready_at() > now {
             self.released_at = now;
         }
-        self.round_trip.on_sample(now.since(feedback.ask.frame.sent_at));
+        self.round_trip.on_sample(feedback.round_trip);
         self.mtu.on_report(sent.outcomes(feedback), feedback.lost_frames);
         let sample = self.delay.sample(now, feedback, sent.outcomes(feedback), self.known_rate());
         self.queue_delay = Some(QueueDelay { delay: sample.queue, measured_at: now });

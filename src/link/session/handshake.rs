@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 use super::cipher::Cipher;
 use super::gate::MacKey;
 use super::{Local, PublicKey};
-use crate::wire::{Hello, Initiation, MAC_LEN, Response};
+use crate::wire::{Features, Hello, Initiation, MAC_LEN, Response};
 
 const PATTERN: &str = "Noise_IK_25519_ChaChaPoly_BLAKE2s";
 const PROLOGUE: &[u8] = b"sheaf 1";
@@ -22,6 +22,8 @@ pub struct Keys {
     pub open: Cipher,
     pub mine: Hello,
     pub theirs: Hello,
+    /// The features that both hellos offer.
+    pub agreed: Features,
 }
 
 impl Keys {
@@ -31,8 +33,9 @@ impl Keys {
         if !noise.is_initiator() {
             keys.swap(0, 1);
         }
-        let aes = mine.features.aes && theirs.features.aes;
-        Self { seal: Cipher::new(&keys[0], aes), open: Cipher::new(&keys[1], aes), mine, theirs }
+        let agreed = mine.features.and(theirs.features);
+        let [seal, open] = keys.each_ref().map(|key| Cipher::new(key, agreed));
+        Self { seal, open, mine, theirs, agreed }
     }
 }
 

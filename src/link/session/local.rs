@@ -8,7 +8,7 @@ use rand_chacha::ChaCha20Rng;
 
 use super::{PrivateKey, PublicKey};
 use crate::link::SourcePort;
-use crate::wire::{Features, Index};
+use crate::wire::{Features, Index, ModelOffer};
 
 /// What a node tells its peers that it accepts.
 #[derive(Clone, Copy, Debug)]
@@ -17,6 +17,14 @@ pub struct Offer {
     pub flows: u32,
     pub dictionaries: u8,
     pub repair_frames: u16,
+    pub model: ModelOffer,
+}
+
+/// The most that a peer was ever told it may use. A reload cannot take an offer back.
+#[derive(Clone, Copy, Default)]
+pub struct Offered {
+    pub channels: u8,
+    pub model: ModelOffer,
 }
 
 pub struct Local {
@@ -24,15 +32,20 @@ pub struct Local {
     pub public_key: PublicKey,
     pub rng: ChaCha20Rng,
     pub offer: Offer,
-    /// The age at which a session in use is replaced.
-    pub rekey_after: Duration,
+    /// The age at which a session in use is replaced, if that is configured.
+    pub rekey_after: Option<Duration>,
     /// Which link each index in use belongs to.
     owners: HashMap<Index, u32, foldhash::fast::FixedState>,
     last_source: SourcePort,
 }
 
 impl Local {
-    pub fn new(key: PrivateKey, offer: Offer, rekey_after: Duration, seed: [u8; 32]) -> Self {
+    pub fn new(
+        key: PrivateKey,
+        offer: Offer,
+        rekey_after: Option<Duration>,
+        seed: [u8; 32],
+    ) -> Self {
         let (public_key, rng) = (key.public_key(), ChaCha20Rng::from_seed(seed));
         let (owners, last_source) = (HashMap::default(), SourcePort::FIRST);
         Self { key, public_key, rng, offer, rekey_after, owners, last_source }
@@ -48,16 +61,18 @@ impl Local {
         self.owners.get(&index).copied()
     }
 
-    /// Gives `owner` an unused index. A link holds at most fourteen of the 65,536 that share its
-    /// steering byte, so one is found at once.
-    pub(in crate::link) fn claim(&mut self, steering: u8, owner: u32) -> Index {
-        loop {
-            let index = Index([steering, self.rng.random(), self.rng.random()]);
-            if self.owner(index).is_none() {
-                self.owners.insert(index, owner);
-                return index;
-            }
-        }
+    /// Gives `owner` an unused index, and a short one if it wants that and one is free. A link
+    /// holds at most fourteen of the 65,536 that share its steering byte, so one is found at once.
+    pub(in crate::link) fn claim(&mut self, steering: u8, owner: u32, wants_short: bool) -> Index {
+        let start: u8 = self.rng.random();
+        let short = (0..=u8::MAX).map(|step| Index([steering, start.wrapping_add(step), 0]));
+        let long = std::iter::repeat_with(|| {
+            Index([steering, self.rng.random(), self.rng.random_range(1..=u8::MAX)])
+        });
+        let mut all = short.filter(|_| wants_short).chain(long);
+        let index = all.find(|index| !self.owners.contains_key(index)).expect("it never ends");
+        self.owners.insert(index, owner);
+        index
     }
 
     pub(in crate::link) fn release(&mut self, index: Index) {

@@ -12,12 +12,12 @@ pub use cipher::Cipher;
 pub use gate::{Admission, Gate};
 pub use handshake::{Attempt, Call, Keys};
 pub use key::{BadKey, PrivateKey, PublicKey};
-pub use local::{Local, Offer};
+pub use local::{Local, Offer, Offered};
 
 use std::time::Duration;
 
 use crate::time::Time;
-use crate::wire::{Index, MAC_LEN};
+use crate::wire::{Header, Index, MAC_LEN};
 
 /// The most confirmed sessions that are kept, and also the most pending ones.
 const MOST_SESSIONS: usize = 4;
@@ -30,6 +30,14 @@ const CONFIRMED_WITHIN: Duration = ANSWERED_WITHIN.saturating_mul(2);
 const MOST_FRAMES: u64 = 1 << 26;
 /// No caller keeps keys in use for longer, whatever its `rekey_after`.
 pub const LONGEST_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
+/// Without `rekey_after`, keys are renewed after an hour if they have carried a hundred times the
+/// bytes that a renewal costs, and after a day in any case.
+const USUAL_LIFETIME: Duration = Duration::from_secs(3600);
+const BYTES_PER_RENEWAL: u64 = 45_000;
+const QUIET_LIFETIME: Duration = Duration::from_secs(86_400);
+/// Keys with short tags are erased once this many frames have failed under them. A caller starts
+/// to renew them at half as many.
+const MOST_FORGERIES: u32 = 1 << 20;
 /// How long keys stay in use while a caller renews them. The other end waits twice as long.
 const RENEWED_WITHIN: Duration = Duration::from_secs(90);
 
@@ -57,9 +65,15 @@ pub struct Session {
     pub state: SessionState,
     pub created: Time,
     /// `limits.rekey_after` as it was then.
-    lifetime: Duration,
-    /// Frames in both directions.
+    lifetime: Option<Duration>,
+    /// Frames in both directions, and their bytes.
     frames: u64,
+    bytes: u64,
+    /// The frames that have failed a short tag.
+    forgeries: u32,
+    /// The first frame sealed with these keys, and one that the peer's `highest` is known to have reached.
+    first_sealed: u64,
+    highest_at_peer: u64,
     /// The peer's highest sequence number under these keys, and when it first used them.
     pub highest: u64,
     first_heard: Time,
@@ -69,12 +83,16 @@ impl Session {
     pub fn new(now: Time, local: &Local, keys: Keys, role: Role) -> Self {
         Self {
             highest: keys.theirs.sequence,
+            first_sealed: u64::MAX,
+            highest_at_peer: keys.mine.sequence,
             keys,
             role,
             state: if role == Role::Caller { SessionState::Unproved } else { SessionState::Active },
             created: now,
             lifetime: local.rekey_after,
             frames: 0,
+            bytes: 0,
+            forgeries: 0,
             first_heard: Time::NEVER,
         }
     }
@@ -83,32 +101,78 @@ impl Session {
         self.keys.mine.index
     }
 
-    /// `can_renew` says whether this node has an address at which to call the peer.
-    pub fn on_sealed(&mut self, now: Time, can_renew: bool) {
-        self.frames += 1;
+    /// Whether the peer can tell frame `sequence` by a short header.
+    #[inline]
+    pub fn can_shorten(&self, sequence: u64) -> bool {
+        self.keys.agreed.short_headers
+            && self.keys.theirs.index.is_short()
+            && sequence - self.highest_at_peer < Header::SHORT_REACH
+    }
+
+    /// The peer has reported on frame `sequence`.
+    pub fn on_reported(&mut self, sequence: u64) {
+        if sequence >= self.first_sealed {
+            self.highest_at_peer = self.highest_at_peer.max(sequence);
+        }
+    }
+
+    /// Encrypts a frame. `can_renew` says whether this node has an address at which to call the peer.
+    pub fn seal(
+        &mut self,
+        now: Time,
+        sequence: u64,
+        header: Header,
+        frame: &mut [u8],
+        can_renew: bool,
+    ) {
+        header.put(&mut &mut *frame);
+        self.keys.seal.seal(sequence, header.len(), frame);
+        (self.frames, self.bytes) = (self.frames + 1, self.bytes + frame.len() as u64);
+        self.first_sealed = self.first_sealed.min(sequence);
         if self.state == SessionState::Unproved {
             self.state = SessionState::Active;
         }
-        if can_renew {
-            self.check_lifetime(now, self.lifetime, RENEWED_WITHIN);
+        let is_under_attack = self.forgeries >= MOST_FORGERIES / 2;
+        if can_renew && (self.is_past(now, self.lifetime()) || is_under_attack) {
+            self.expire_by(now + RENEWED_WITHIN);
         }
     }
 
-    pub fn on_opened(&mut self, now: Time, sequence: u64) {
+    /// Decrypts a frame in place, and gives its sequence number if it is authentic.
+    pub fn open(&mut self, now: Time, header: Header, frame: &mut [u8]) -> Option<u64> {
+        let sequence = header.sequence_near(self.highest);
+        if self.forgeries == MOST_FORGERIES {
+            return None;
+        } else if !self.keys.open.open(sequence, header.len(), frame) {
+            self.forgeries += u32::from(self.keys.agreed.short_tags);
+            if self.forgeries == MOST_FORGERIES {
+                self.expire_by(now);
+            }
+            return None;
+        }
         // Only a new highest frame counts, so that replays cannot use up the keys.
-        self.frames += u64::from(sequence > self.highest);
-        self.highest = self.highest.max(sequence);
-        self.first_heard = self.first_heard.min(now);
-        if self.role == Role::Responder {
-            self.check_lifetime(now, LONGEST_LIFETIME, 2 * RENEWED_WITHIN);
+        if sequence > self.highest {
+            (self.frames, self.bytes) = (self.frames + 1, self.bytes + frame.len() as u64);
+            self.highest = sequence;
         }
+        self.first_heard = self.first_heard.min(now);
+        if self.role == Role::Responder && self.is_past(now, LONGEST_LIFETIME) {
+            self.expire_by(now + 2 * RENEWED_WITHIN);
+        }
+        Some(sequence)
     }
 
-    fn check_lifetime(&mut self, now: Time, lifetime: Duration, grace: Duration) {
-        let is_due = self.frames >= MOST_FRAMES || now >= self.created + lifetime;
-        if is_due && self.state == SessionState::Active {
-            self.state = SessionState::RekeyDue { expiry: now + grace };
-        }
+    fn lifetime(&self) -> Duration {
+        let has_paid = self.bytes >= BYTES_PER_RENEWAL;
+        self.lifetime.unwrap_or(if has_paid { USUAL_LIFETIME } else { QUIET_LIFETIME })
+    }
+
+    fn is_past(&self, now: Time, lifetime: Duration) -> bool {
+        self.frames >= MOST_FRAMES || now >= self.created + lifetime
+    }
+
+    fn expire_by(&mut self, latest: Time) {
+        self.state = SessionState::RekeyDue { expiry: self.expiry().min(latest) };
     }
 
     fn expiry(&self) -> Time {

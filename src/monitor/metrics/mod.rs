@@ -65,6 +65,9 @@ fn peers(text: &mut String, status: &Status) {
     t.gauge("sheaf_peer_flows", "Flows open towards the peer.", |p| p.flows);
     t.gauge("sheaf_peer_fragments_held", "IP fragments that wait for the rest of their datagram.", |p| p.fragments_held);
     t.gauge("sheaf_peer_accepts_compression", "1 if the peer accepts compressed frames.", |p| p.accepts_compression);
+    t.gauge("sheaf_peer_accepts_model", "1 if both ends allow compress: best.", |p| p.accepts_model);
+    t.gauge("sheaf_peer_short_tags", "1 if the link uses 8-byte tags.", |p| p.short_tags);
+    t.counter("sheaf_packets_resent_total", "Packets sent again because a restarted hub had not taken them.", |p| p.packets_resent);
     t.gauge("sheaf_peer_accepts_repair", "1 if the peer accepts parity.", |p| p.accepts_repair);
 }
 
@@ -93,6 +96,7 @@ fn lanes(text: &mut String, status: &Status) {
     t.counter("sheaf_lane_late_packets_total", "Packets delayed past max_wait by a tenth, 2 ms and one frame at the rate.", |l| l.late);
     t.counter("sheaf_lane_record_bytes_total", "Record bytes sent, before compression.", |l| l.record_bytes);
     t.counter("sheaf_lane_compressed_bytes_total", "Record bytes sent, after any compression.", |l| l.compressed_bytes);
+    t.counter("sheaf_lane_fallback_frames_total", "Frames of a class with compress: best that went without the model.", |l| l.fallback_frames);
     t.counter("sheaf_lane_parity_frames_total", "Parity frames sent.", |l| l.parity_frames);
     t.counter("sheaf_lane_parity_bytes_total", "IP bytes of parity sent.", |l| l.parity_bytes);
     t.gauge("sheaf_lane_queued_packets", "Packets waiting.", |l| l.queued_packets);

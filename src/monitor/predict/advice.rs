@@ -93,7 +93,7 @@ impl<'a> Claim<'a> {
         let (now, most) =
             (window.totals.bytes as f64 / window.totals.frames as f64, setup.max_size);
         let frame = if full { most as f64 } else { now.min(most as f64) };
-        1.0 + setup.frame_overhead as f64 / frame.max(1.0)
+        setup.inflation(frame)
     }
 
     /// In bytes on the link.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::Window;
 use crate::aggregate::{Class, Policy};
 use crate::engine::stats::{LaneStats, PeerView};
 
@@ -13,8 +14,10 @@ pub struct LaneSetup {
     pub policy: Policy,
     /// The wait in force, which an `adaptive` lane chooses.
     pub max_wait: Option<Duration>,
-    /// The record bytes that a frame can hold, by the policy and the path MTU.
+    /// The record bytes that a frame can hold, by the policy, the path MTU and what coding saves.
     pub max_size: usize,
+    /// What coding has left of the lane's record bytes so far.
+    pub coded_share: f64,
     /// Bits a second, as configured or else as estimated.
     pub link_rate: Option<u64>,
     /// What a frame costs on the link beyond its records.
@@ -31,10 +34,32 @@ impl LaneSetup {
             policy: class.policy,
             max_wait: max_wait.map(Duration::from_nanos),
             max_size: lane.max_size.get() as usize,
+            coded_share: match lane.record_bytes.get() {
+                0 => 1.0,
+                bytes => lane.compressed_bytes.get() as f64 / bytes as f64,
+            },
             link_rate: peer.rate.or(peer.estimated_rate()),
             frame_overhead: peer.stats.frame_overhead.get() as usize,
             buffer: class.buffer,
         }
+    }
+
+    /// Whether compression or shorter TCP headers have saved anything.
+    pub fn is_coded(&self) -> bool {
+        self.coded_share < 1.0
+    }
+
+    /// What coding lets a frame hold moves from frame to frame, so this takes the mean over a window.
+    pub fn during(self, window: &Window) -> Self {
+        Self {
+            max_size: window.max_size().filter(|_| self.is_coded()).unwrap_or(self.max_size),
+            ..self
+        }
+    }
+
+    /// The bytes on the link for each record byte, in frames of `size` record bytes.
+    pub fn inflation(&self, size: f64) -> f64 {
+        self.coded_share + self.frame_overhead as f64 / size.max(1.0)
     }
 }
 

@@ -56,11 +56,11 @@ impl Lane<'_> {
 
     /// Whether the link could carry this lane alone, in full frames.
     fn keeps_up(&self) -> Solved<()> {
-        let LaneSetup { link_rate: Some(rate), max_size, frame_overhead, .. } = *self.setup else {
+        let LaneSetup { link_rate: Some(rate), max_size, .. } = *self.setup else {
             return Ok(());
         };
         let bytes = self.arrivals.rate() * self.arrivals.sizes.mean();
-        let bits = 8.0 * bytes * (1.0 + frame_overhead as f64 / max_size.max(1) as f64);
+        let bits = 8.0 * bytes * self.setup.inflation(max_size as f64);
         stable(("the lane's bits a second", bits.round()), ("the peer's rate", rate as f64))
     }
 
@@ -100,14 +100,14 @@ impl Lane<'_> {
         if bytes + 2.0 * variance.sqrt() > self.setup.max_size as f64 {
             return None;
         }
-        let on_link = bytes + self.setup.frame_overhead as f64;
+        let on_link = bytes * self.setup.inflation(bytes);
         let room = (self.setup.buffer as f64 / sizes.mean()) as usize;
         let bulk = Bulk {
             rate: self.arrivals.rate(),
             batch: packets as usize,
             capacity: room.min(2 * packets as usize + LONGEST_QUEUE),
             service_mean: self.setup.link_rate.map_or(0.0, |rate| 8.0 * on_link / rate as f64),
-            service_scv: variance / on_link.powi(2),
+            service_scv: variance * (self.setup.coded_share / on_link).powi(2),
         };
         let queue = bulk.solve().ok().filter(|_| bulk.load() < 1.0)?;
         Some(Figures { packets_per_frame: batch, wait_mean: queue.wait, ..Figures::default() })

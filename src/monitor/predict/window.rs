@@ -45,6 +45,8 @@ pub(super) struct Totals {
     dropped: u64,
     pub frames: u64,
     timer_frames: u64,
+    /// Of the sizes that the frames were allowed.
+    max_size_sum: u64,
     /// The packets whose waits are in `wait_sum`.
     waits: u64,
     wait_sum: f64,
@@ -73,7 +75,10 @@ impl Window {
                 self.totals.dropped += 1;
                 self.arrive(Packet { arrival, size, wait: DROPPED });
             }
-            Sample::Frame { closed, size, trigger, .. } => self.close(closed, size, trigger),
+            Sample::Frame { closed, size, max_size, trigger, .. } => {
+                self.totals.max_size_sum += u64::from(max_size);
+                self.close(closed, size, trigger);
+            }
         }
     }
 
@@ -117,6 +122,11 @@ impl Window {
     /// The packets that came, dropped ones included.
     pub fn arrivals(&self) -> u64 {
         self.totals.arrivals
+    }
+
+    /// The mean size that frames were allowed.
+    pub(super) fn max_size(&self) -> Option<usize> {
+        Some(self.totals.max_size_sum.checked_div(self.totals.frames)? as usize)
     }
 
     /// What the lane did, if it sent anything.

@@ -43,7 +43,7 @@ impl Bench {
         for frame in arrivals.chunks(1 + WAIT.div_duration_f64(gap) as usize) {
             let packet = |&arrival| Sample::Packet { lane, arrival, size: 20 };
             let (closed, size) = (frame[0] + WAIT, 20 * frame.len() as u16);
-            let end = Sample::Frame { lane, closed, size, trigger: Trigger::Timer };
+            let end = Sample::Frame { lane, closed, size, max_size: 1228, trigger: Trigger::Timer };
             self.roster.take(0, &frame.iter().map(packet).chain([end]).collect::<Vec<_>>());
         }
     }

@@ -97,7 +97,8 @@ fn add_class(classes: &mut Vec<Class>, ClassView { class, stats }: &ClassView) {
             priority: class.priority,
             max_wait: class.policy.max_wait().map(|wait| wait.as_secs_f64()),
             buffer: class.buffer as u64,
-            compress: class.compress,
+            compress: class.compress.is_on(),
+            codec: class.compress.is_on().then(|| class.compress.name().to_owned()),
             repair: class.repair.is_some(),
             ..Class::default()
         });
@@ -165,6 +166,9 @@ fn peer(
         frames_repaired: stats.frames_repaired.get(),
         accepts_compression: stats.accepts_compression.get() != 0,
         accepts_repair: stats.accepts_repair.get() != 0,
+        accepts_model: stats.accepts_model.get() != 0,
+        short_tags: stats.short_tags.get() != 0,
+        packets_resent: stats.packets_resent.get(),
         lanes,
     }
 }
@@ -186,6 +190,7 @@ fn lane(class: &str, stats: &LaneStats, window: Option<Report>) -> Option<Lane> 
         queued_bytes: stats.queued_bytes.get(),
         record_bytes: stats.record_bytes.get(),
         compressed_bytes: stats.compressed_bytes.get(),
+        fallback_frames: stats.fallback_frames.get(),
         parity_frames: stats.parity_frames.get(),
         parity_bytes: stats.parity_bytes.get(),
         max_wait: seconds_unless(&stats.max_wait, u64::MAX),
@@ -197,9 +202,9 @@ fn lane(class: &str, stats: &LaneStats, window: Option<Report>) -> Option<Lane> 
 fn offered_rate(lanes: &[Lane], frame_overhead: u64) -> Option<f64> {
     let bits = lanes.iter().filter_map(|lane| {
         let traffic = lane.window.as_ref().filter(|report| !report.stale)?.traffic?;
-        let framing = 1.0 + frame_overhead as f64 / lane.max_size.max(1) as f64;
+        let framing = frame_overhead as f64 / lane.max_size.max(1) as f64;
         let compression = lane.compression_ratio().unwrap_or(1.0);
-        Some(8.0 * traffic.rate * traffic.size_mean * compression * framing)
+        Some(8.0 * traffic.rate * traffic.size_mean * (compression + framing))
     });
     bits.reduce(|sum, lane| sum + lane)
 }

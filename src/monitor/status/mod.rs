@@ -91,6 +91,8 @@ pub struct Class {
     pub max_wait: Option<f64>,
     pub buffer: u64,
     pub compress: bool,
+    /// `fast` or `best`, if it compresses.
+    pub codec: Option<String>,
     pub repair: bool,
     pub wait: Histogram,
     pub delay: Histogram,
@@ -150,6 +152,15 @@ pub struct Peer {
     pub frames_repaired: u64,
     pub accepts_compression: bool,
     pub accepts_repair: bool,
+    /// Whether both ends allow `compress: best`.
+    #[serde(default)]
+    pub accepts_model: bool,
+    /// Whether the last handshake agreed on 8-byte tags.
+    #[serde(default)]
+    pub short_tags: bool,
+    /// Packets that were sent again because a restarted hub had not taken them.
+    #[serde(default)]
+    pub packets_resent: u64,
     /// Those that have ever held a packet or sent a frame.
     pub lanes: Vec<Lane>,
 }
@@ -166,6 +177,9 @@ pub struct Lane {
     pub queued_bytes: u64,
     pub record_bytes: u64,
     pub compressed_bytes: u64,
+    /// Frames of a class with `compress: best` that the model was not asked to code.
+    #[serde(default)]
+    pub fallback_frames: u64,
     pub parity_frames: u64,
     pub parity_bytes: u64,
     /// The limits in force, which an `adaptive` lane chooses.

@@ -163,6 +163,9 @@ fn remarks(class: &Class, lane: &Lane) -> String {
     if let Some(ratio) = lane.compression_ratio().filter(|_| class.compress) {
         remarks.push(format!("compressed to {}", percent(ratio)));
     }
+    if lane.fallback_frames > 0 {
+        remarks.push(format!("{} frames without the model", count(lane.fallback_frames)));
+    }
     if class.repair {
         remarks.push(format!("parity {}", bytes(lane.parity_bytes as f64)));
     }

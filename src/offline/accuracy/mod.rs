@@ -3,8 +3,11 @@
 use std::fmt::Write;
 use std::time::Duration;
 
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
 use super::{Carry, Observer, Pair, Setup};
-use crate::aggregate::{Class, Fill, Policy, Slot, Thresholds};
+use crate::aggregate::{Class, Compress, Fill, Policy, Slot, Thresholds};
 use crate::engine::Rate;
 use crate::engine::stats::Sample;
 use crate::engine::{Content, Datagram, Mtu};
@@ -21,13 +24,20 @@ const SIZES: &str = "8:4,18:3,58:2,148:1";
 const RECORD: f64 = 37.0;
 
 fn send(pair: &mut Pair<impl Observer>, arrival: Arrival, dscp: u8) {
-    let payload = &[0; 1024][..arrival.size];
+    // Compression leaves about the quarter that is random.
+    let payload = &mut [0; 1024][..arrival.size];
+    ChaCha8Rng::seed_from_u64(arrival.time.as_nanos()).fill_bytes(&mut payload[..arrival.size / 4]);
     let datagram = Datagram { flow: arrival.flow_key(), dscp, payload };
     pair.send(arrival.time, Content::Datagram(datagram));
 }
 
 fn setup(policy: Policy) -> Setup {
     Setup::new(Class { policy, ..Class::default() }, Carry::Datagrams)
+}
+
+/// The same with frames so large that the policy alone closes them.
+fn roomy(policy: Policy) -> Setup {
+    Setup { mtu: Mtu::Fixed(9000), ..setup(policy) }
 }
 
 /// One stretch of some traffic for the models to see, and the next to score them on.
@@ -39,12 +49,12 @@ struct Stretches {
 
 /// The one lane's samples and settings after `arrivals`.
 fn play(setup: &Setup, arrivals: &[Arrival]) -> (Window, LaneSetup) {
-    let setup = Setup { mtu: Mtu::Fixed(9000), ..setup.clone() };
-    let mut pair = Pair::new(&setup, Window::new(arrivals.len()));
+    let mut pair = Pair::new(setup, Window::new(arrivals.len()));
     arrivals.iter().for_each(|&arrival| send(&mut pair, arrival, 0));
     let finished = pair.finish();
     let hub = &finished.gateway.peers[0];
-    (finished.observer, LaneSetup::of(&setup.classes[0], hub, &hub.lanes[0]))
+    let lane = LaneSetup::of(&setup.classes[0], hub, &hub.lanes[0]).during(&finished.observer);
+    (finished.observer, lane)
 }
 
 impl Observer for Window {
@@ -59,7 +69,7 @@ impl Stretches {
         let mut first: Vec<_> = load.arrivals().unwrap().take(2 * packets).collect();
         let next = first.split_off(packets);
         // A forecast rests on the arrivals alone, so any policy will do to sample them.
-        Self { name, seen: play(&setup(Class::default().policy), &first).0, next }
+        Self { name, seen: play(&roomy(Class::default().policy), &first).0, next }
     }
 
     fn score(&self, setup: &Setup) -> Case {
@@ -119,7 +129,7 @@ fn thresholds(traffic: &Stretches) -> Vec<Case> {
     });
     let run = |(max_wait, max_size)| {
         let policy = Policy::Threshold(Thresholds { max_wait, max_size, max_packets: None });
-        traffic.score(&setup(policy))
+        traffic.score(&roomy(policy))
     };
     policies.map(run).collect()
 }
@@ -139,6 +149,20 @@ fn renewal_is_within_3_percent_on_independent_gaps() {
 }
 
 #[test]
+fn renewal_stays_within_3_percent_when_compression_lets_a_frame_hold_more() {
+    let mut cases = Vec::new();
+    for (name, compress) in [("fast", Compress::Fast), ("best", Compress::Best)] {
+        let traffic = Stretches::new(name, Pattern::Poisson, 60_000);
+        for millis in [20, 70, 500] {
+            let mut setup = setup(Policy::max_wait_of(millis * MS));
+            setup.classes[0].compress = compress;
+            cases.push(traffic.score(&setup));
+        }
+    }
+    insta::assert_snapshot!("compressed", table(&cases, Model::Renewal, 0.03));
+}
+
+#[test]
 fn replay_is_within_5_percent_on_correlated_gaps() {
     let mmpp = Pattern::Mmpp { ratio: 16.0, busy: 25 * MS, calm: 100 * MS };
     let fleet = Pattern::Periodic { synchronised: false, jitter: Duration::ZERO };
@@ -150,13 +174,13 @@ fn replay_is_within_5_percent_on_correlated_gaps() {
 
 #[test]
 fn the_slot_chain_is_within_3_percent_for_both_fills() {
-    let traffic = Stretches::new("poisson", Pattern::Poisson, 150_000);
+    let traffic = Stretches::new("poisson", Pattern::Poisson, 450_000);
     let settings = [(2, 300, 1.0), (2, 300, 0.5), (20, 1200, 1.0), (10, 1200, 0.6)];
     let cases = [Fill::Any, Fill::Full].into_iter().flat_map(|fill| {
         settings.map(|(millis, size, availability)| {
             let interval = millis * MS;
             let slot = Slot { interval, size, fill, availability, max_wait: None, pad: false };
-            traffic.score(&setup(Policy::Slot(slot)))
+            traffic.score(&roomy(Policy::Slot(slot)))
         })
     });
     insta::assert_snapshot!("slot", table(&cases.collect::<Vec<_>>(), Model::Slot, 0.03));
@@ -169,7 +193,7 @@ fn the_bulk_queue_is_within_3_percent_on_an_idle_link_and_a_busy_one() {
             .map(|(name, packets, rate)| {
                 let setup = Setup {
                     rate: rate.map_or(Rate::Auto, Rate::Fixed),
-                    ..setup(Policy::Count { packets })
+                    ..roomy(Policy::Count { packets })
                 };
                 Stretches::new(name, Pattern::Poisson, 200_000).score(&setup)
             });

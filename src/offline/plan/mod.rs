@@ -130,8 +130,8 @@ pub fn plan(
     let run = confirm(&whole, &candidates);
     let (lane, within_budget) = (run.lane(), whole.meets_budget(&run.trial));
     let buffers = Buffers::of(&run, recording, question.max_loss);
-    let Trial { policy, compress, .. } = run.trial;
-    let class = Class { buffer: buffers.configured, ..whole.class(policy, compress) };
+    let Trial { policy, codec, .. } = run.trial;
+    let class = Class { buffer: buffers.configured, ..whole.class(policy, codec) };
     Ok(Plan {
         worthwhile: shortfall.is_none() && within_budget && run.trial.ratio() < 1.0,
         shortfall,
@@ -161,7 +161,7 @@ fn confirm(whole: &Sweep, candidates: &[Candidate]) -> Run {
     let mut chosen = sweep::choose(candidates, f64::INFINITY).unwrap_or(&candidates[0].trial);
     let mut attempts = 1;
     loop {
-        let run = whole.run(whole.class(chosen.policy, chosen.compress), 0.0);
+        let run = whole.run(whole.class(chosen.policy, chosen.codec), 0.0);
         let retry = attempts < ATTEMPTS && !whole.meets_budget(&run.trial);
         match sweep::choose(candidates, 0.95 * chosen.delay_p99).filter(|_| retry) {
             Some(quicker) => (chosen, attempts) = (quicker, attempts + 1),
@@ -181,7 +181,7 @@ fn shortfall(sweep: &Sweep, candidates: &[Candidate]) -> Option<Shortfall> {
     let least_budget = ((least_delay / unit).floor() + 1.0) * unit;
     Some(Shortfall {
         rate,
-        least_rate: sweep.least_rate(sweep::compresses(candidates)),
+        least_rate: sweep.least_rate(sweep::quick_codec(candidates)),
         least_budget: trials().any(|trial| sweep.carries(trial)).then_some(least_budget),
     })
 }
@@ -204,7 +204,7 @@ fn yaml(class: &Class, question: &Question) -> String {
         "classes:".to_owned(),
         format!("  - name: {}", class.name),
         format!("    policy: {}", policy_yaml(&class.policy)),
-        format!("    compress: {}", class.compress),
+        format!("    compress: {}", class.compress.name()),
         format!("    buffer: {}", show_size(class.buffer)),
     ];
     let repair =

@@ -6,11 +6,12 @@ use serde::{Serialize, Serializer};
 
 use super::trial::{self, Run, Trial};
 use super::{Question, Recording};
-use crate::aggregate::{Class, Fill, Policy, Repair, Slot, Thresholds};
+use crate::aggregate::{Class, Compress, Fill, Policy, Repair, Slot, Thresholds};
 use crate::config::{frame_capacity, units};
 use crate::engine::{Mtu, Rate};
 use crate::monitor::predict::Model;
 use crate::offline::Setup;
+use crate::wire::MAX_MESSAGE;
 
 /// Trials queue what a smaller buffer would drop, so that overload shows as delay.
 pub const LARGEST_BUFFER: usize = 64 << 20;
@@ -18,7 +19,7 @@ pub const LARGEST_BUFFER: usize = 64 << 20;
 const WAITS: [f64; 6] = [0.1, 0.25, 0.5, 1.0, 2.0, 10.0];
 /// A busy link adds to the wait, so a little less than the budget may be the best.
 const WAITS_WITH_RATE: [f64; 2] = [0.75, 0.9];
-/// Compression costs processor time and leaks a little, so it must save at least this.
+/// Compression costs processor time and leaks a little, so each step up must save at least this.
 const WORTH_COMPRESSING: f64 = 0.05;
 /// Among policies that come this close to the fewest bytes, the quickest is chosen.
 const AS_GOOD: f64 = 0.01;
@@ -62,9 +63,13 @@ pub struct Sweep<'a> {
 
 impl Sweep<'_> {
     /// About how many trials [`Sweep::candidates`] and [`Sweep::repairs`] make.
-    pub const TRIALS: usize = 2 * (WAITS.len() + 2) + 3 + REPAIRS.len() + 1;
+    pub const TRIALS: usize = 2 * (WAITS.len() + 2) + 4 + REPAIRS.len() + 1;
 
-    pub fn class(&self, policy: Policy, compress: bool) -> Class {
+    /// A timer gets the `max_size` that fills a frame, which is larger if that is compressed.
+    pub fn class(&self, mut policy: Policy, compress: Compress) -> Class {
+        if let Policy::Threshold(Thresholds { max_wait: Some(_), max_size, .. }) = &mut policy {
+            *max_size = Some(if compress.is_on() { MAX_MESSAGE } else { self.frame() });
+        }
         Class { policy, compress, repair: self.repair, ..Class::default() }
     }
 
@@ -85,7 +90,7 @@ impl Sweep<'_> {
         let nanos = self.question.delay_budget.mul_f64(share).min(units::DAY).as_nanos() as u64;
         let unit = if share == 1.0 { 1 } else { 10u64.pow(nanos.ilog10().saturating_sub(2)) };
         let max_wait = Some(Duration::from_nanos(nanos / unit * unit));
-        Policy::Threshold(Thresholds { max_wait, max_size: Some(self.frame()), max_packets: None })
+        Policy::Threshold(Thresholds { max_wait, max_size: None, max_packets: None })
     }
 
     fn frame(&self) -> usize {
@@ -102,10 +107,10 @@ impl Sweep<'_> {
         self.carries(trial) && trial.delay_p99 <= self.question.delay_budget.as_secs_f64() + 1e-9
     }
 
-    fn candidate(&self, policy: Policy, compress: bool) -> Candidate {
+    fn candidate(&self, policy: Policy, compress: Compress) -> Candidate {
         let run = self.run(self.class(policy, compress), 0.0);
         let predictable =
-            !compress && self.repair.is_none() && matches!(policy, Policy::Threshold(_));
+            !compress.is_on() && self.repair.is_none() && matches!(policy, Policy::Threshold(_));
         let predicted_ratio = predictable.then(|| predicted_ratio(&run)).flatten();
         Candidate {
             within_budget: self.meets_budget(&run.trial),
@@ -121,10 +126,13 @@ impl Sweep<'_> {
         let timed = waits.into_iter().map(|share| self.timed(share));
         let bounded = [Policy::Bypass].into_iter().chain(timed);
         let bounded = bounded.chain([Policy::Adaptive { delay_budget }]);
-        let both = |policy| [false, true].map(|compress| self.candidate(policy, compress));
+        let both = |policy| {
+            [Compress::Off, Compress::Fast].map(|compress| self.candidate(policy, compress))
+        };
         let mut candidates: Vec<_> = bounded.flat_map(both).collect();
 
-        let at_budget = candidates.iter().find(|it| it.trial.policy == self.timed(1.0));
+        let timer = self.class(self.timed(1.0), Compress::Off).policy;
+        let at_budget = candidates.iter().find(|it| it.trial.policy == timer);
         let batch = at_budget.map_or(1, |it| it.trial.packets / it.trial.frames.max(1)).max(2);
         let slot = Slot {
             interval: delay_budget,
@@ -137,12 +145,23 @@ impl Sweep<'_> {
         let full = Thresholds { max_size: Some(self.frame()), ..Thresholds::default() };
         let others =
             [Policy::Slot(slot), Policy::Count { packets: batch as u32 }, Policy::Threshold(full)];
-        candidates.extend(others.map(|policy| self.candidate(policy, false)));
+        candidates.extend(others.map(|policy| self.candidate(policy, Compress::Off)));
+        self.add_best(&mut candidates);
         candidates
     }
 
+    /// `compress: best` is slow to try. So it is tried only with the policy that does best without
+    /// it, or with `bypass` if none meets the budget.
+    fn add_best(&self, candidates: &mut Vec<Candidate>) {
+        let policy = choose(candidates, f64::INFINITY).map_or(Policy::Bypass, |trial| trial.policy);
+        let policy = self.class(policy, Compress::Fast).policy;
+        let after =
+            candidates.iter().rposition(|it| it.trial.policy == policy).map_or(0, |at| at + 1);
+        candidates.insert(after, self.candidate(policy, Compress::Best));
+    }
+
     /// The least rate above the question's, to two digits, at which some candidate meets the budget.
-    pub fn least_rate(&self, compress: bool) -> u64 {
+    pub fn least_rate(&self, compress: Compress) -> u64 {
         let works = |step: u32| {
             let question = Question { rate: Some(two_digits(step)), ..self.question };
             let sweep = Self { question, ..*self };
@@ -162,7 +181,7 @@ impl Sweep<'_> {
         let repairs = REPAIRS.map(|(data, parity)| Some(Repair { data, parity, max_wait: None }));
         let attempt = |repair| {
             let sweep = Self { question, repair, ..*self };
-            let run = sweep.run(sweep.class(self.timed(1.0), true), loss);
+            let run = sweep.run(sweep.class(self.timed(1.0), Compress::Fast), loss);
             RepairTrial { repair, loss: run.expected_loss(loss), ratio: run.trial.ratio() }
         };
         [None].into_iter().chain(repairs).map(attempt).collect()
@@ -182,13 +201,15 @@ fn predicted_ratio(run: &Run) -> Option<f64> {
     Some(bytes * run.trial.packets as f64 / run.trial.native_bytes as f64)
 }
 
-/// Whether compression earns its keep where each does best.
-pub fn compresses(candidates: &[Candidate]) -> bool {
-    let least = |compress| {
-        let tried = candidates.iter().filter(|it| it.trial.compress == compress);
-        tried.map(|it| it.trial.ratio()).fold(f64::INFINITY, f64::min)
-    };
-    least(true) < least(false) * (1.0 - WORTH_COMPRESSING)
+/// A trial's bytes, with a handicap for its codec.
+fn cost(trial: &Trial) -> f64 {
+    trial.ratio() / (1.0 - WORTH_COMPRESSING).powi(trial.codec as i32)
+}
+
+/// Whether deflate earns its keep where each does best.
+pub fn quick_codec(candidates: &[Candidate]) -> Compress {
+    let quick = candidates.iter().map(|it| &it.trial).filter(|it| it.codec != Compress::Best);
+    quick.min_by(|a, b| cost(a).total_cmp(&cost(b))).map_or(Compress::Off, |it| it.codec)
 }
 
 /// The best of those that meet the budget and would go on doing so if the traffic paused. Its
@@ -197,7 +218,6 @@ pub fn choose(candidates: &[Candidate], quicker_than: f64) -> Option<&Trial> {
     let safe = candidates.iter().filter(|it| it.within_budget).map(|it| &it.trial);
     let safe =
         safe.filter(|trial| trial.policy.max_wait().is_some() && trial.delay_p99 < quicker_than);
-    let cost = |it: &Trial| it.ratio() / if it.compress { 1.0 - WORTH_COMPRESSING } else { 1.0 };
     let least = safe.clone().map(cost).fold(f64::INFINITY, f64::min);
     let cheap = safe.filter(|trial| cost(trial) <= least * (1.0 + AS_GOOD));
     cheap.min_by(|a, b| a.delay_mean.total_cmp(&b.delay_mean))

@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use super::*;
+use crate::aggregate::Compress;
 use crate::config::{self, random_key};
 use crate::engine::Rate;
 use crate::offline::Setup;
@@ -143,7 +144,7 @@ fn the_expected_loss_is_what_a_long_run_loses_with_whole_groups_and_partial_ones
         let (recording, question) = (poisson(rate, 40_000), question(10 * MS));
         let repair = Some(Repair { data: 10, parity: 2, max_wait: None });
         let sweep = Sweep { recording: &recording, question, repair, progress: &|_| () };
-        let run = sweep.run(sweep.class(Policy::max_wait_of(10 * MS), false), 0.1);
+        let run = sweep.run(sweep.class(Policy::max_wait_of(10 * MS), Compress::Off), 0.1);
         let lost = 1.0 - run.trial.delivered as f64 / run.trial.packets as f64;
         let expected = run.expected_loss(0.1);
         assert!((lost / expected - 1.0).abs() < 0.15, "{lost} against {expected} at {rate}");

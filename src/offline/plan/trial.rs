@@ -4,11 +4,12 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::Recording;
-use crate::aggregate::Policy;
+use crate::aggregate::{Compress, Policy};
 use crate::engine::stats::{Sample, Stats};
 use crate::model::repair;
 use crate::offline::{LaneReport, Lanes, Observer, Pair, Setup, Wait};
 use crate::time::Time;
+use crate::wire::{SHORT_TAG_LEN, TAG_LEN};
 
 /// The latest packets, which predictions rest on. `replay` keeps as many.
 const WINDOW: usize = 100_000;
@@ -18,7 +19,9 @@ const PROGRESS_STEP: usize = 4096;
 #[derive(Clone, Debug, Serialize)]
 pub struct Trial {
     pub policy: Policy,
+    /// Whether `codec` is any but `off`.
     pub compress: bool,
+    pub codec: Compress,
     pub packets: u64,
     pub delivered: u64,
     pub frames: u64,
@@ -27,6 +30,8 @@ pub struct Trial {
     pub native_bytes: u64,
     pub uplink_bytes: u64,
     pub return_bytes: u64,
+    /// What `short_tags` would take off those two together.
+    pub short_tags_saving: u64,
     pub wait: Wait,
     /// Until a packet's frame goes onto the link.
     pub delay_mean: f64,
@@ -37,6 +42,11 @@ impl Trial {
     /// The bytes both ways, which a carrier bills, for each native byte.
     pub fn ratio(&self) -> f64 {
         (self.uplink_bytes + self.return_bytes) as f64 / self.native_bytes as f64
+    }
+
+    /// The share of those bytes that `short_tags` would save.
+    pub fn short_tags_share(&self) -> f64 {
+        self.short_tags_saving as f64 / (self.uplink_bytes + self.return_bytes) as f64
     }
 }
 
@@ -110,16 +120,21 @@ pub fn run(recording: &Recording, setup: &Setup, progress: &dyn Fn(usize)) -> Ru
     let finished = pair.finish();
     let (Stopwatch { lanes, delays, longest, .. }, totals) = (finished.observer, finished.totals);
     let frames = crate::aggregate::Trigger::ALL.map(|trigger| lane.frames(trigger).get());
+    let messages = totals.uplink_messages + totals.return_messages;
+    let handshakes = finished.gateway.peers[0].stats.handshakes.get();
     let trial = Trial {
         policy: setup.classes[0].policy,
-        compress: setup.classes[0].compress,
+        compress: setup.classes[0].compress.is_on(),
+        codec: setup.classes[0].compress,
         packets: recording.len() as u64,
         delivered: totals.delivered,
         frames: frames.iter().sum(),
-        messages: totals.uplink_messages + totals.return_messages,
+        messages,
         native_bytes: recording.native_bytes(),
         uplink_bytes: totals.uplink_bytes,
         return_bytes: totals.return_bytes,
+        short_tags_saving: (TAG_LEN - SHORT_TAG_LEN) as u64
+            * messages.saturating_sub(2 * handshakes),
         wait: lanes.wait(),
         delay_mean: delays.mean().min(longest as f64) / 1e9,
         delay_p99: delays.value_at_quantile(0.99).min(longest) as f64 / 1e9,

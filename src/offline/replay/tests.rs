@@ -1,10 +1,11 @@
+use std::path::Path;
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::{Replay, Report};
-use crate::aggregate::{Class, Policy, Repair};
+use crate::aggregate::{Class, Compress, Policy, Repair};
 use crate::config::parse_policy;
 use crate::engine::Rate;
 use crate::offline::{Carry, Setup};
@@ -26,13 +27,17 @@ fn with_policy(policy: &str) -> Setup {
     Setup::new(Class::new("default", parse_policy(policy).unwrap()), Carry::Datagrams)
 }
 
-fn compressed(mut setup: Setup) -> Setup {
-    setup.classes[0].compress = true;
+fn with_codec(mut setup: Setup, compress: Compress) -> Setup {
+    setup.classes[0].compress = compress;
     setup
 }
 
-fn replay_into(sample: &Sample, setup: &Setup, output: Option<Writer>) -> Report {
-    let (mut reader, mut replay) = (sample.open(), Replay::new(setup, output));
+fn compressed(setup: Setup) -> Setup {
+    with_codec(setup, Compress::Fast)
+}
+
+fn replay_into(path: &Path, setup: &Setup, output: Option<Writer>) -> Report {
+    let (mut reader, mut replay) = (Reader::open(path).unwrap(), Replay::new(setup, output));
     while let Some(captured) = reader.read().unwrap() {
         replay.push(captured).unwrap();
     }
@@ -40,7 +45,7 @@ fn replay_into(sample: &Sample, setup: &Setup, output: Option<Writer>) -> Report
 }
 
 fn replay(sample: &Sample, setup: &Setup) -> Report {
-    replay_into(sample, setup, None)
+    replay_into(&sample.path, setup, None)
 }
 
 /// Replays 32 random bytes at each of `times`.
@@ -114,22 +119,49 @@ fn every_capture_delivers_the_datagrams_of_its_manifest() {
     }
 }
 
-#[test]
-fn every_capture_is_written_back_byte_for_byte_and_in_order() {
-    for sample in samples::all() {
+fn assert_every_capture_is_written_back(compress: Compress) {
+    for path in samples::all().into_iter().map(|it| it.path).chain(samples::telemetry()) {
         let file = tempfile::NamedTempFile::new().unwrap();
         let output = Writer::create(file.path()).unwrap();
-        let report = replay_into(&sample, &setup(Carry::Packets), Some(output));
-        assert_eq!(
-            (report.missing, report.damaged),
-            (0, 0),
-            "{}: {:?}",
-            sample.name,
-            report.dropped
-        );
-        let restored = whole_packets(Reader::open(file.path()).unwrap());
-        assert!(restored == whole_packets(sample.open()), "{}", sample.name);
+        let report = replay_into(&path, &with_codec(setup(Carry::Packets), compress), Some(output));
+        assert_eq!((report.missing, report.damaged), (0, 0), "{path:?}: {:?}", report.dropped);
+        let [restored, original] =
+            [file.path(), &path].map(|it| whole_packets(Reader::open(it).unwrap()));
+        assert!(restored == original, "{path:?}");
     }
+}
+
+#[test]
+fn every_capture_is_written_back_byte_for_byte_and_in_order() {
+    assert_every_capture_is_written_back(Compress::Off);
+}
+
+#[test]
+fn the_same_holds_with_compress_fast() {
+    assert_every_capture_is_written_back(Compress::Fast);
+}
+
+#[test]
+fn the_same_holds_with_compress_best() {
+    assert_every_capture_is_written_back(Compress::Best);
+}
+
+#[test]
+fn on_a_long_and_lossy_link_best_sends_at_most_85_percent_of_what_fast_does() {
+    let plain = Setup::new(Class::default(), Carry::Packets);
+    let lossy = Setup { loss: 0.2, latency: Duration::from_millis(600), ..plain };
+    let paths = samples::telemetry();
+    let [fast, best] = [Compress::Fast, Compress::Best].map(|compress| {
+        let bytes = paths.iter().map(|path| {
+            let report = replay_into(path, &with_codec(lossy.clone(), compress), None);
+            let lost = report.packets_in_lost_frames;
+            assert_eq!((report.missing, report.damaged), (lost, 0), "{path:?}, {compress:?}");
+            report.uplink_bytes + report.return_bytes
+        });
+        bytes.sum::<u64>()
+    });
+    println!("{best} against {fast}");
+    assert!(100 * best <= 85 * fast, "{best} against {fast}");
 }
 
 #[test]
@@ -146,6 +178,12 @@ fn exact_packets_meet_their_byte_targets() {
 fn compressed_datagrams_meet_their_byte_targets() {
     let targets = [("coap", 40), ("bacnet", 20), ("dns", 28)];
     assert_uplink_within(&compressed(setup(Carry::Datagrams)), &targets);
+}
+
+#[test]
+fn compress_best_meets_its_byte_targets() {
+    let setup = with_codec(setup(Carry::Datagrams), Compress::Best);
+    assert_uplink_within(&setup, &[("coap", 24), ("bacnet", 9), ("dns", 20)]);
 }
 
 #[test]

@@ -3,9 +3,9 @@
 use crate::engine::Limits;
 use crate::engine::fuzz::Victim;
 use crate::port::sandbox::Sandbox;
-use crate::wire::{FRAME_OVERHEAD, MAX_MESSAGE, Piece, tag};
+use crate::wire::{HEADER_LEN, MAX_MESSAGE, Piece, TAG_LEN, tag};
 
-const MAX_PLAINTEXT: usize = MAX_MESSAGE - FRAME_OVERHEAD;
+const MAX_PLAINTEXT: usize = MAX_MESSAGE - HEADER_LEN - TAG_LEN;
 /// A longer record is sent in pieces.
 const MAX_UNSPLIT: usize = 2048;
 
@@ -31,7 +31,8 @@ enum Pending {
 impl HostilePeer {
     /// The bits of `options` choose the victim's settings.
     pub fn new(options: u8) -> Self {
-        let victim = Victim::with_reassembly(options, Limits::default().reassembly);
+        let victim =
+            Victim::with_limits(options, |it| it.reassembly = Limits::default().reassembly);
         let sandbox = Sandbox::new(victim.engine.stats()).expect("loopback sockets open");
         Self { victim, sandbox, sequence: 0, pending: Vec::new() }
     }

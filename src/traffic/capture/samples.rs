@@ -26,13 +26,26 @@ impl Sample {
     }
 }
 
-/// Every capture; none, with a note, where they are not to be had outside CI.
-pub fn all() -> Vec<Sample> {
+/// `None`, with a note, where the captures are not to be had outside CI.
+fn directory() -> Option<PathBuf> {
     const VARIABLE: &str = "SHEAF_CAPTURES";
-    if !sheaf_lab::available(&[Need::Variable(VARIABLE, "a folder of captures with a manifest")]) {
-        return Vec::new();
-    }
-    let directory = PathBuf::from(std::env::var_os(VARIABLE).unwrap());
+    let need = Need::Variable(VARIABLE, "a folder of captures with a manifest");
+    sheaf_lab::available(&[need]).then(|| std::env::var_os(VARIABLE).unwrap().into())
+}
+
+/// The files in the folder `telemetry`, which the manifest does not list.
+pub fn telemetry() -> Vec<PathBuf> {
+    let Some(directory) = directory() else { return Vec::new() };
+    let entries = directory.join("telemetry").read_dir().unwrap().map(|it| it.unwrap().path());
+    let mut paths: Vec<_> = entries.filter(|it| it.extension() == Some("pcap".as_ref())).collect();
+    assert!(!paths.is_empty());
+    paths.sort();
+    paths
+}
+
+/// Every capture in the manifest.
+pub fn all() -> Vec<Sample> {
+    let Some(directory) = directory() else { return Vec::new() };
     let manifest = std::fs::read(directory.join("manifest.json")).unwrap();
     let samples: Vec<Sample> = serde_json::from_slice(&manifest).unwrap();
     assert!(!samples.is_empty());

@@ -284,7 +284,7 @@ fn rate_off_never_paces() {
 #[test]
 fn live_traffic_that_compresses_does_not_release_a_backlog_at_once() {
     let link = Link::new(20_000, secs(2), ms(200));
-    let mut bench = Bench::new(link, |_, settings| settings.classes[1].compress = true);
+    let mut bench = Bench::new(link, |_, settings| settings.classes[1].compress = Compress::Fast);
     bench.net.wire().cut = [true; 2];
     let send = |bench: &mut Bench, packets| {
         for _ in 0..packets {

@@ -1,10 +1,10 @@
-//! What the two ends of a link tell each other about themselves and about the link.
+//! What the two ends of a link tell each other about themselves.
 //!
 //! Readers ignore trailing bytes, so that a later version can say more.
 
 use bytes::{Buf, BufMut};
 
-use super::{Index, tag};
+use super::Index;
 
 /// What a node offers beyond the base protocol.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -16,15 +16,48 @@ pub struct Features {
     /// The node frees the frames of a repair group once it is whole, so only open groups count
     /// towards its `repair_frames`.
     pub frees_groups: bool,
+    /// Short headers and short reports, which a link uses if both ends offer them.
+    pub short_headers: bool,
+    /// AES-CCM with 8-byte tags, which a link uses if both ends offer it.
+    pub short_tags: bool,
+    /// The node can rebuild TCP headers.
+    pub tcp_headers: bool,
 }
 
 impl Features {
     fn to_bits(self) -> u8 {
-        u8::from(self.aes) | u8::from(self.arrival_times) << 1 | u8::from(self.frees_groups) << 2
+        let Self { aes, arrival_times, frees_groups, short_headers, short_tags, tcp_headers } =
+            self;
+        let flags = [aes, arrival_times, frees_groups, short_headers, short_tags, tcp_headers];
+        flags.into_iter().zip(0..).map(|(is_set, bit)| u8::from(is_set) << bit).sum()
     }
 
     fn from_bits(bits: u8) -> Self {
-        Self { aes: bits & 1 != 0, arrival_times: bits & 2 != 0, frees_groups: bits & 4 != 0 }
+        let [aes, arrival_times, frees_groups, short_headers, short_tags, tcp_headers] =
+            std::array::from_fn(|bit| bits >> bit & 1 != 0);
+        Self { aes, arrival_times, frees_groups, short_headers, short_tags, tcp_headers }
+    }
+
+    /// What both ends offer.
+    pub fn and(self, other: Self) -> Self {
+        Self::from_bits(self.to_bits() & other.to_bits())
+    }
+}
+
+/// What a peer may use for `compress: best`. The default is nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ModelOffer {
+    /// The base-2 logarithm of the largest model's size.
+    pub size: u8,
+    /// The record bytes a second that may be coded and trained on.
+    pub rate: u32,
+}
+
+impl ModelOffer {
+    pub const MAX_RATE: u32 = (1 << 24) - 1;
+
+    pub fn max(self, other: Self) -> Self {
+        Self { size: self.size.max(other.size), rate: self.rate.max(other.rate) }
     }
 }
 
@@ -50,6 +83,8 @@ pub struct Hello {
     pub repair_frames: u16,
     /// The sender is never silent for longer than this many seconds. Zero is no promise.
     pub keepalive: u16,
+    /// The hello of the first release ends before it.
+    pub model: ModelOffer,
 }
 
 impl Hello {
@@ -64,6 +99,9 @@ impl Hello {
         out.put_u8(self.dictionaries);
         out.put_u16(self.repair_frames);
         out.put_u16(self.keepalive);
+        if self.model != ModelOffer::default() {
+            out.put_u32(u32::from(self.model.size) << 24 | self.model.rate);
+        }
         out
     }
 
@@ -80,74 +118,13 @@ impl Hello {
             dictionaries: rest.try_get_u8().ok()?,
             repair_frames: rest.try_get_u16().ok()?,
             keepalive: rest.try_get_u16().ok()?,
+            model: rest.try_get_u32().map_or(ModelOffer::default(), |word| ModelOffer {
+                size: (word >> 24) as u8,
+                rate: word & ModelOffer::MAX_RATE,
+            }),
         };
         // Within this range no arithmetic on sequence numbers can overflow.
         let usable = hello.epoch != 0 && hello.flows > 0;
         (usable && (1 << 32..1 << 62).contains(&hello.sequence)).then_some(hello)
-    }
-}
-
-/// The answer to a frame that asks. Counts wrap.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Report {
-    /// The low bits of the sequence number of the frame that asked.
-    pub asked: u32,
-    pub missing_frames: u32,
-    /// The packets received, counted on from the `packets` of the peer's hello.
-    pub packets: u32,
-    /// How many frames arrived without a gap, back from the one that asked and including it.
-    pub run: u16,
-    /// Bit 0 is the frame before that gap, bit 1 the one before it, and so on.
-    pub earlier: u32,
-    /// When the frame that asked arrived: the low bits of its receiver's clock, in milliseconds.
-    pub arrival: Option<u32>,
-}
-
-impl Report {
-    /// The length of the record without an arrival time.
-    pub const LEAST_LEN: usize = 20;
-    pub const ARRIVAL_BITS: u32 = 24;
-    const ARRIVAL_LEN: usize = Self::ARRIVAL_BITS as usize / 8;
-
-    /// The length of the record.
-    pub fn len(&self) -> usize {
-        Self::LEAST_LEN + self.arrival.map_or(0, |_| Self::ARRIVAL_LEN)
-    }
-
-    pub fn put(&self, out: &mut impl BufMut) {
-        tag::put(out, tag::REPORT, self.len() - 2);
-        out.put_u32(self.asked);
-        out.put_u32(self.missing_frames);
-        out.put_u32(self.packets);
-        out.put_u16(self.run);
-        out.put_u32(self.earlier);
-        if let Some(arrival) = self.arrival {
-            out.put_uint(arrival.into(), Self::ARRIVAL_LEN);
-        }
-    }
-
-    pub(super) fn parse(mut body: &[u8]) -> Option<Self> {
-        Some(Self {
-            asked: body.try_get_u32().ok()?,
-            missing_frames: body.try_get_u32().ok()?,
-            packets: body.try_get_u32().ok()?,
-            run: body.try_get_u16().ok()?,
-            earlier: body.try_get_u32().ok()?,
-            arrival: body.try_get_uint(Self::ARRIVAL_LEN).ok().map(|millis| millis as u32),
-        })
-    }
-
-    /// Whether the report reaches as far as the frame `back` frames before the one that asked.
-    pub fn describes(&self, back: u64) -> bool {
-        back <= u64::from(self.run) + 32
-    }
-
-    /// Whether the report vouches for the frame `back` frames before the one that asked.
-    pub fn confirms(&self, back: u64) -> bool {
-        match back.checked_sub(self.run.into()) {
-            None => true,
-            Some(past_gap @ 1..=32) => self.earlier >> (past_gap - 1) & 1 != 0,
-            Some(_) => false,
-        }
     }
 }

@@ -1,0 +1,149 @@
+//! Filling a frame after coding: the packer is given more than the path has room for, as much as
+//! the lane's last frames suggest will fit, and gives back whatever does not.
+
+use super::Sender;
+use super::pack::{Packed, Packer};
+use crate::aggregate::{Compress, Cut};
+use crate::codec::{Backoff, Coded, Encoder, Job};
+use crate::engine::shared::Shared;
+use crate::link::Link;
+use crate::time::Time;
+use crate::wire::{MAX_MESSAGE, Proposal, Record, Records};
+
+/// How a lane's frames are coded.
+#[derive(Default)]
+pub struct Coding {
+    /// Its compression channel, if the class compresses and the peer accepts that.
+    pub channel: Option<u8>,
+    /// The class has `compress: best`, and the peer accepts that.
+    pub uses_model: bool,
+    pub backoff: Backoff,
+    ratio: Option<Ratio>,
+}
+
+/// What coding leaves of the lane's record bytes, in 4,096ths. It is smoothed as RFC 6298 smooths a
+/// round trip.
+#[derive(Clone, Copy)]
+struct Ratio {
+    mean: usize,
+    deviation: usize,
+}
+
+const WHOLE: usize = 4096;
+
+impl Coding {
+    /// The record bytes that are very likely to fit `room` once they are coded.
+    #[inline]
+    pub fn capacity(&self, room: usize) -> usize {
+        let Some(Ratio { mean, deviation }) = self.ratio else { return room };
+        let most = (mean + 2 * deviation + mean / 32).max(1);
+        (room * WHOLE / most).clamp(room, MAX_MESSAGE)
+    }
+
+    /// Small frames are left out, since they shrink less than full ones.
+    #[inline]
+    fn observe(&mut self, record_bytes: usize, coded_len: usize, room: usize) {
+        if record_bytes < room / 2 || self.ratio.is_none() && coded_len >= record_bytes {
+            return;
+        }
+        let sample = (coded_len * WHOLE / record_bytes).min(WHOLE);
+        let first = Ratio { mean: sample, deviation: sample / 8 };
+        self.ratio = Some(self.ratio.map_or(first, |Ratio { mean, deviation }| Ratio {
+            mean: (3 * mean + sample) / 4,
+            deviation: (3 * deviation + mean.abs_diff(sample)) / 4,
+        }));
+    }
+}
+
+/// The plaintext of a frame, at the start of its room.
+pub struct Plaintext {
+    pub packed: Packed,
+    pub coded: Coded,
+    /// The class has `compress: best`, but the model was not accepted or had used up its budget.
+    pub fell_back: bool,
+}
+
+impl Sender {
+    /// Packs and codes what `cut` takes from a lane into `room`.
+    pub(super) fn pack_and_code(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        link: &mut Link,
+        (class, cut): (usize, Cut),
+        room: &mut [u8],
+    ) -> Plaintext {
+        let (queue, coding) = (self.lanes[class].queue(), &mut self.states[class].coding);
+        let sequence = link.next_sequence();
+        let tcp = self.accepts.tcp_headers.then_some(&mut self.tcp);
+        let mut packer = Packer { flows: &self.flows, numbers: &mut self.numbers, tcp, sequence };
+        let uses_model = coding.uses_model && self.encoders.model.is_within_budget(now);
+        let encoder: Option<&mut dyn Encoder> = match (uses_model, coding.channel) {
+            (true, _) => Some(&mut self.encoders.model),
+            (false, Some(channel)) => Some(self.encoders.channel(channel)),
+            (false, None) => None,
+        };
+        let (packed, coded) = match encoder {
+            None => {
+                let packed = packer.pack(queue, &cut, room);
+                (packed, Coded::unchanged(packed.len))
+            }
+            Some(encoder) => {
+                let Shared { codec, packed: records, .. } = shared;
+                records.resize(MAX_MESSAGE, 0);
+                let mut limit = if cut.fill { room.len() } else { coding.capacity(room.len()) };
+                let mut has_failed = false;
+                loop {
+                    let packed = packer.pack(queue, &cut, &mut records[..limit]);
+                    let backoff = &mut coding.backoff;
+                    let job = Job { now, sequence, records: &records[..packed.len], room, backoff };
+                    match encoder.encode(codec, job) {
+                        Ok(coded) if coded.taken == packed.len => {
+                            break (
+                                Packed { filled: packed.filled || has_failed, ..packed },
+                                coded,
+                            );
+                        }
+                        Ok(coded) => {
+                            let cut = Cut { most: count_packets(&records[..coded.taken]), ..cut };
+                            let packed = packer.pack(queue, &cut, &mut records[..limit]);
+                            debug_assert_eq!(packed.len, coded.taken);
+                            break (Packed { filled: true, ..packed }, coded);
+                        }
+                        Err(_) if has_failed => limit = room.len(),
+                        Err(too_long) => {
+                            (limit, has_failed) = (too_long.fitting.max(room.len()), true)
+                        }
+                    }
+                }
+            }
+        };
+        packer.commit(|item| link.note(item));
+        coded.item.clone().into_iter().for_each(|item| link.note(item));
+        coding.backoff.on_frame_sent();
+        coding.observe(packed.record_bytes, coded.len, room.len());
+        let fell_back = !uses_model && shared.classes[class].compress == Compress::Best;
+        Plaintext { packed, coded, fell_back }
+    }
+
+    /// Puts a proposal ahead of the `len` bytes of plaintext in `room`, if one is due. Says whether so.
+    pub(super) fn add_proposal(
+        &mut self,
+        now: Time,
+        link: &Link,
+        room: &mut [u8],
+        len: usize,
+    ) -> bool {
+        let proposal = self.encoders.model.propose(now, link.next_sequence(), link.is_ask_due(now));
+        if let Some(proposal) = proposal {
+            room.copy_within(..len, Proposal::LEN);
+            proposal.put(&mut &mut *room);
+        }
+        proposal.is_some()
+    }
+}
+
+/// In records that end with a whole packet, or with the last piece of one.
+fn count_packets(records: &[u8]) -> usize {
+    Records(records).filter(|record| !matches!(record, Record::Define(_))).count()
+}
