@@ -98,6 +98,7 @@ impl Pair {
         let engine = |own: usize, top: &str, peer: &str| {
             let yaml = format!(
                 "{top}\n\
+                 limits: {{ model_rate: 16MiB }}\n\
                  peers: [{{ name: peer, public_key: '{}', mtu: 1500, {peer} }}]\n\
                  classes: [{{ name: all, policy: {{ type: mt, max_wait: 5ms }}, {class} }}]",
                 keys[1 - own].public_key(),
@@ -189,11 +190,12 @@ fn main() {
         let mut pair = Pair::new(as_packets, class);
         Box::new(move || pair.batch())
     };
-    let mut cases: [Case; 5] = [
+    let mut cases: [Case; 6] = [
         ("copy and encrypt", Box::new(floor(faster_cipher()))),
         ("datagrams", engine(false, "")),
         ("packets", engine(true, "")),
         ("datagrams, compress", engine(false, "compress: true")),
+        ("datagrams, compress: best", engine(false, "compress: best")),
         ("datagrams, repair 10+2", engine(false, "repair: { data: 10, parity: 2 }")),
     ];
     let second = Duration::from_secs(1);

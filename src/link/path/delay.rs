@@ -21,6 +21,8 @@ const BASE_PERIOD: Duration = Duration::from_secs(300);
 const BASE_PERIOD_BYTES: usize = 100_000;
 /// A busy link measures the base delay at least this often in a period.
 const BASE_CHECKS: u32 = 8;
+/// It also does so once the base has fallen by more than this.
+const LARGE_FALL: Duration = Duration::from_millis(50);
 /// The error of a delay, which is added to every time that a rate is worked out from.
 const RESOLUTION: Duration = Duration::from_millis(2);
 /// A first report that is later than the handshake by less than this may only have met jitter.
@@ -187,6 +189,11 @@ impl DelayEstimator {
         let round_trip = Delay { nanos: feedback.round_trip.as_nanos() as i64, size: frame.size };
         let one_way = feedback.report.arrival.map(|arrival| self.one_way_delay(&ask, arrival));
         self.start_from_handshake(round_trip, one_way);
+        // A base that falls far was measured at a lower rate, and the new one may hold a queue.
+        let fall = self.round_trip.base(rate).map_or(0, |base| base.nanos - round_trip.nanos);
+        if fall > LARGE_FALL.as_nanos() as i64 {
+            self.base_checked_at = Time::ZERO;
+        }
         self.round_trip.record(round_trip, rate);
         one_way.into_iter().for_each(|delay| self.one_way.record(delay, rate));
         // The round trip also holds the queue of the way back, and the one-way delay the drift
