@@ -127,6 +127,12 @@ impl Queue {
         self.entries.waiting()
     }
 
+    /// Those of [`Queue::entries`], one after another.
+    #[inline]
+    pub fn bodies(&self) -> &[u8] {
+        self.bodies.waiting()
+    }
+
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.entries.items.len() - self.entries.head
@@ -147,12 +153,6 @@ impl Queue {
             (body, rest) = rest.split_at(entry.body_len());
             (entry, body)
         })
-    }
-
-    /// The packets of `front`, and their bodies one after another.
-    #[inline]
-    pub fn slices(&self, front: Front) -> (&[Entry], &[u8]) {
-        (&self.entries()[..front.count], &self.bodies.waiting()[..front.body_bytes])
     }
 
     #[inline]

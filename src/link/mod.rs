@@ -44,7 +44,7 @@ use rand::RngExt;
 pub use address::{Path, SourcePort};
 pub use path::{Mtu, Rate};
 pub use receive::{Opened, Origin, Refusal};
-pub use seal::{FrameInfo, Sealed};
+pub use seal::{FrameInfo, PLAINTEXT_AT, Sealed};
 pub use sent::{Event, Fate, Item};
 #[cfg(test)]
 pub use session::Cipher;

@@ -4,7 +4,10 @@ use super::path::MtuProbe;
 use super::sent::SentFrame;
 use super::{Item, Link, Path, SourcePort};
 use crate::time::Time;
-use crate::wire::{HEADER_LEN, Header, Quote};
+use crate::wire::{HEADER_LEN, Header, Quote, SHORT_HEADER_LEN};
+
+/// Where in its buffer a plaintext is written. It is moved if the frame gets a long header.
+pub const PLAINTEXT_AT: usize = SHORT_HEADER_LEN;
 
 /// What a plaintext amounts to.
 #[derive(Clone, Copy, Debug, Default)]
@@ -61,7 +64,7 @@ impl Link {
             || self.liveness.is_ask_due_by_volume(now, self.path.report_size())
     }
 
-    /// Makes a frame of the plaintext that lies in `buffer` after room for the header.
+    /// Makes a frame of the plaintext that lies in `buffer` at [`PLAINTEXT_AT`].
     pub fn seal_data(&mut self, now: Time, buffer: &mut [u8], info: FrameInfo) -> Option<Sealed> {
         let (frame, unasked) = (self.next_frame(now, info), self.liveness.unasked_bytes());
         let is_wanted = info.wants_report || self.path.mtu.wants_report(frame.size.into());
@@ -81,7 +84,7 @@ impl Link {
     /// Makes a padded frame, which is paced as data and always asks.
     pub fn seal_probe(&mut self, now: Time, buffer: &mut [u8], probe: MtuProbe) -> Option<Sealed> {
         let len = usize::from(probe.size).saturating_sub(self.path.overhead_with(HEADER_LEN));
-        buffer[HEADER_LEN..][..len].fill(0);
+        buffer[PLAINTEXT_AT..][..len].fill(0);
         self.note(Item::MtuProbe { size: probe.size });
         self.path.mtu.on_probe_sent();
         let (info, asks) = (FrameInfo { len, ready: now, ..FrameInfo::default() }, true);
@@ -93,7 +96,7 @@ impl Link {
     pub(super) fn seal_control(&mut self, now: Time, buffer: &mut [u8]) -> Option<Sealed> {
         let (report, is_ping) = (self.reports.take(now), std::mem::take(&mut self.must_ping));
         let len = report.map_or(0, |report| {
-            report.put(&mut &mut buffer[HEADER_LEN..]);
+            report.put(&mut &mut buffer[PLAINTEXT_AT..]);
             report.len()
         });
         let asks = is_ping || self.liveness.should_report_ask(now, self.path.report_size());
@@ -134,8 +137,8 @@ impl Link {
             && (!asks || self.sent.is_short_report_enough(sequence, info.packets));
         let (index, protected) = (session.keys.theirs.index, info.protected);
         let header = Header { index, sequence: sequence as u32, asks, protected, is_short };
-        if is_short {
-            buffer.copy_within(HEADER_LEN..HEADER_LEN + info.len, header.len());
+        if !is_short {
+            buffer.copy_within(PLAINTEXT_AT..PLAINTEXT_AT + info.len, header.len());
         }
         let len = header.len() + info.len + session.keys.seal.tag_len();
         session.seal(now, sequence, header, &mut buffer[..len], dials);

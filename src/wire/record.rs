@@ -28,7 +28,7 @@ pub mod tag {
     pub const FIRST_FLOW: usize = 16;
 
     /// Writes the start of a record whose body has `len` bytes.
-    #[inline]
+    #[inline(always)]
     pub fn put(out: &mut impl BufMut, tag: usize, len: usize) {
         if self::len(tag, len) == 2 {
             return out.put_slice(&[tag as u8, len as u8]);

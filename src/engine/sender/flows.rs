@@ -227,14 +227,16 @@ impl FlowTable {
     /// had beyond their records' bodies.
     #[inline]
     pub fn release(&mut self, entries: &[Entry]) -> usize {
-        let (mut header_bytes, mut freed) = (0, 0);
+        let mut header_bytes = 0;
         for entry in entries {
             let flow = &mut self.flows[entry.flow().0 as usize];
             flow.waiting -= 1;
             header_bytes += usize::from(flow.header_len);
-            freed |= u64::from(flow.waiting == 0) << flow.owner;
         }
-        self.all_busy &= !freed;
+        if self.all_busy != 0 {
+            let flows = entries.iter().map(|entry| &self.flows[entry.flow().0 as usize]);
+            flows.for_each(|flow| self.all_busy &= !(u64::from(flow.waiting == 0) << flow.owner));
+        }
         header_bytes
     }
 }

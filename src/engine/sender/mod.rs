@@ -34,10 +34,10 @@ use super::shared::Shared;
 use super::stats::{DropReason, LaneStats, PeerStats};
 use crate::aggregate::{Class, Close, Conditions, Lane, Scheduler, Trigger};
 use crate::codec::{Encoders, FlowId, FlowNumbers, Method, OutgoingTcp};
-use crate::link::{Event, Fate, FrameInfo, Item, Link, Sealed};
+use crate::link::{Event, Fate, FrameInfo, Item, Link, PLAINTEXT_AT, Sealed};
 use crate::repair::{PeerStore, Protector};
 use crate::time::Time;
-use crate::wire::{HEADER_LEN, MAX_MESSAGE, Parity, Proposal, Report};
+use crate::wire::{MAX_MESSAGE, Parity, Proposal, Report};
 use code::{Coding, Plaintext};
 use configure::Accepts;
 use pack::Packed;
@@ -197,7 +197,7 @@ impl Sender {
         let free_at = link.path.ready_at().max(self.open_since(shared));
         let (cut, store) = (self.lanes[class].cut(close, free_at, now), self.peer_store(link));
         let (room, capacity) =
-            (&mut buffer[HEADER_LEN..][..self.room(link, class)], self.capacity(link, class));
+            (&mut buffer[PLAINTEXT_AT..][..self.room(link, class)], self.capacity(link, class));
 
         let record_room = &mut room[..self.record_room(link, class)];
         let plaintext = self.pack_and_code(now, shared, link, (class, cut), record_room);
@@ -264,7 +264,8 @@ impl Sender {
         ready: Time,
         buffer: &mut [u8],
     ) -> Option<Transmit> {
-        let (store, room) = (self.peer_store(link), &mut buffer[HEADER_LEN..][..link.path.room()]);
+        let (store, room) =
+            (self.peer_store(link), &mut buffer[PLAINTEXT_AT..][..link.path.room()]);
         let LaneState { protector, stats, .. } = &mut self.states[class];
         let parity = protector.write_parity(now, &mut shared.parity_encoder, store, room)?;
         let info = FrameInfo { len: parity.len, ready, ..FrameInfo::default() };

@@ -16,6 +16,8 @@ use crate::wire::{Definition, Form, Piece, number, tag};
 /// and ends with a piece and defines a flow.
 const PADDING_MARGIN: usize = 2 * Piece::MAX_OVERHEAD + Definition::MAX_LEN;
 
+const SMALL_BODY: usize = 64;
+
 /// What went into a frame.
 #[derive(Clone, Copy, Default)]
 pub struct Packed {
@@ -48,9 +50,9 @@ impl Packer<'_> {
         let limit = if cut.pad { room.len().min(cut.bytes + PADDING_MARGIN) } else { room.len() };
         let mut packed = Packed { split: self.resumable(queue), ..Packed::default() };
         if packed.split.is_none() {
-            let known = queue.iter().take(cut.least.min(cut.most));
+            let entries = &queue.entries()[..cut.least.min(cut.most).min(queue.entries().len())];
             (packed.ended, packed.record_bytes) =
-                self.put_known(known, &mut room[..limit.min(cut.bytes)]);
+                self.put_known(entries, queue.bodies(), &mut room[..limit.min(cut.bytes)]);
         }
         let mut out = &mut room[packed.record_bytes..limit];
         for (entry, body) in queue.iter_after(packed.ended) {
@@ -95,22 +97,31 @@ impl Packer<'_> {
     /// Writes records for as long as they fit whole and are of flows that the peer knows, as nearly
     /// all are. Returns them, and their length. On its own, the loop stays in registers.
     #[inline(never)]
-    fn put_known<'q>(
-        &mut self,
-        packets: impl Iterator<Item = (&'q Entry, &'q [u8])>,
-        mut out: &mut [u8],
-    ) -> (Front, usize) {
-        let (mut ended, room, sequence) = (Front::default(), out.len(), self.sequence);
-        for (entry, body) in packets {
+    fn put_known(&mut self, entries: &[Entry], bodies: &[u8], out: &mut [u8]) -> (Front, usize) {
+        let (mut ended, mut len, sequence) = (Front::default(), 0, self.sequence);
+        for entry in entries {
             let Some(tag) = self.numbers.known_tag(entry.flow(), sequence) else { break };
-            let record = Record { tag, body };
-            if record.len() > out.len() {
-                break;
+            let (rest, mut out) = (&bodies[ended.body_bytes..], &mut out[len..]);
+            // A copy of a fixed length needs no call. The next record overwrites the excess.
+            if let Some(from) = rest.first_chunk::<SMALL_BODY>()
+                && let Some([tag_byte, len_byte, to @ ..]) =
+                    out.first_chunk_mut::<{ 2 + SMALL_BODY }>()
+                && tag < number::ONE_BYTE
+                && entry.body_len() <= SMALL_BODY
+            {
+                (*tag_byte, *len_byte, *to) = (tag as u8, entry.body_len() as u8, *from);
+                len += 2 + entry.body_len();
+            } else {
+                let record = Record { tag, body: &rest[..entry.body_len()] };
+                if record.len() > out.len() {
+                    break;
+                }
+                record.put(&mut out);
+                len += record.len();
             }
-            record.put(&mut out);
             ended.add(entry);
         }
-        (ended, room - out.len())
+        (ended, len)
     }
 
     /// Writes as much of a packet's record as `out` and `cut` allow, after its flow's definition if

@@ -50,9 +50,8 @@ impl Unsettled {
             self.entries.reserve_exact(MOST_PACKETS.saturating_sub(self.entries.len()));
             self.bodies.reserve_exact(MOST_BYTES.saturating_sub(self.bodies.len()));
         }
-        let (entries, bodies) = queue.slices(packets);
-        self.entries.extend(entries);
-        self.bodies.extend(bodies);
+        self.entries.extend(&queue.entries()[..packets.count]);
+        self.bodies.extend(&queue.bodies()[..packets.body_bytes]);
         self.frames.push_back(KeptFrame { sequence, packets, flow_generation, is_refused: false });
     }
 
