@@ -135,8 +135,9 @@ pub struct Limits {
 
 impl Limits {
     /// Unless it is configured, 1 KiB for each peer, within what a gateway and a hub can spare.
-    pub fn model_rate_for(&self, peers: usize) -> usize {
-        self.model_rate.unwrap_or((peers << 10).clamp(128 << 10, 1 << 20))
+    /// The upper limit takes about a third of each worker's core.
+    pub fn model_rate_for(&self, peers: usize, workers: u8) -> usize {
+        self.model_rate.unwrap_or((peers << 10).clamp(128 << 10, usize::from(workers) << 19))
     }
 }
 

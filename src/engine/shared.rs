@@ -116,6 +116,7 @@ fn offer(settings: &Settings) -> Offer {
 /// Every peer of the node gets the same, whichever worker serves it.
 fn model_share(settings: &Settings) -> ModelOffer {
     let peers = settings.peers.len().max(1);
-    let (memory, rate) = (settings.limits.model_memory, settings.limits.model_rate_for(peers));
+    let (memory, rate) =
+        (settings.limits.model_memory, settings.limits.model_rate_for(peers, settings.shard.count));
     codec::model_share(memory / peers, if settings.offer_extensions { rate / peers } else { 0 })
 }

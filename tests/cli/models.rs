@@ -76,6 +76,38 @@ fn the_printed_yaml_passes_check_and_replays_as_promised() {
 }
 
 #[test]
+fn a_plan_chooses_best_for_telemetry_and_knows_what_short_tags_would_save() {
+    let shell = Shell::new();
+    shell.write("in.pcap", telemetry_pcap());
+    let line = "plan in.pcap --delay-budget 200ms";
+    let (text, plan) = (shell.run(line).ok().stdout, shell.run(&format!("{line} --json")).json());
+    let chosen = text.lines().find(|row| row.ends_with("chosen, best")).expect(&text);
+    assert_eq!(chosen.matches('%').count(), 4, "packets, and bytes with each codec: {chosen}");
+    assert!(text.contains("    compress: best\n") && text.contains("`short_tags: true`"), "{text}");
+
+    let replay = format!("replay in.pcap --json --compress=best --policy {}", plan["policy"]);
+    let [full, short] = ["", " --short-tags"].map(|flag| {
+        let report = shell.run(&format!("{replay}{flag}")).json();
+        report["uplink_bytes"].as_f64().unwrap() + report["return_bytes"].as_f64().unwrap()
+    });
+    let saving = plan["short_tags_saving"].as_f64().unwrap();
+    assert!((full - short - saving).abs() <= 0.01 * saving, "{full} - {short} against {saving}");
+}
+
+/// A raw-IP capture of a meter that reports twenty times a second.
+fn telemetry_pcap() -> Vec<u8> {
+    let mut file = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 101].map(u32::to_le_bytes).concat();
+    for n in 0..1000 {
+        let reading = format!("meter 7, reading {n}, {} Wh", 5000 + 3 * n);
+        let packet = etherparse::PacketBuilder::ipv4([10, 0, 1, 2], [10, 0, 3, 2], 64).udp(1, 2);
+        let size = packet.size(reading.len()) as u32;
+        file.extend([n / 20, n % 20 * 50_000, size, size].map(u32::to_le_bytes).concat());
+        packet.write(&mut file, reading.as_bytes()).unwrap();
+    }
+    file
+}
+
+#[test]
 fn a_loss_or_a_shortfall_is_the_first_thing_said() {
     let shell = Shell::new();
     shell.run("generate periodic --rate 1 --for 5min --write in.pcap").ok();

@@ -167,11 +167,13 @@ pub fn trade(plan: &Plan) -> Section {
         let ratio =
             |index: usize| tried.get(index).map_or(String::new(), |it| percent(it.trial.ratio()));
         let remark = match trial.policy {
-            policy if policy == plan.promised.policy => match plan.promised.codec {
-                Compress::Off => "chosen",
-                Compress::Fast => "chosen, fast",
-                Compress::Best => "chosen, best",
-            },
+            _ if tried.iter().any(|it| it.trial.policy == plan.promised.policy) => {
+                match plan.promised.codec {
+                    Compress::Off => "chosen",
+                    Compress::Fast => "chosen, fast",
+                    Compress::Best => "chosen, best",
+                }
+            }
             _ if !tried.iter().any(|it| it.within_budget) => "over budget",
             policy if policy.max_wait().is_none() => "wait unbounded",
             _ => "",
@@ -196,10 +198,12 @@ pub fn trade(plan: &Plan) -> Section {
     if tried < plan.promised.packets {
         lines.push(format!("These rows are from {} packets of the recording.", count(tried)));
     }
+    // A row's policies differ in the `max_size` that goes with each codec.
+    let is_same_row = |a: &Candidate, b: &Candidate| a.trial.codec < b.trial.codec;
     Section {
         title: "Delay against bytes",
         header: &["policy", "mean delay", "p99 delay", "packets", "bytes", "fast", "best", ""],
-        rows: plan.candidates.chunk_by(|a, b| a.trial.policy == b.trial.policy).map(row).collect(),
+        rows: plan.candidates.chunk_by(is_same_row).map(row).collect(),
         lines,
     }
 }
