@@ -6,12 +6,12 @@ const FREE_FAILURES: u32 = 8;
 const MOST_DOUBLINGS: u32 = 8;
 
 #[derive(Clone, Copy, Default)]
-pub struct Backoff {
+pub struct CodingBackoff {
     failures: u32,
     skip: u32,
 }
 
-impl Backoff {
+impl CodingBackoff {
     /// Whether the next frame is to be left as it is.
     pub fn skips(&self) -> bool {
         self.skip > 0

@@ -5,6 +5,7 @@
 //! without a gap. So a frame depends only on frames that are known to have arrived, and losing one
 //! loses only its own packets.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress, Status};
@@ -100,6 +101,8 @@ pub struct DeflateEncoder {
     history: History,
     position: u64,
     dictionary: Range<u64>,
+    /// The first frame with each dictionary that parity may yet need, and where that starts.
+    needed: VecDeque<(u64, u64)>,
     /// The latest confirmed stretch, which replaces the dictionary once it is as long.
     confirmed: Range<u64>,
     /// How many samples await a report.
@@ -113,6 +116,18 @@ pub struct DeflateEncoder {
 impl DeflateEncoder {
     pub fn new(channel: u8) -> Self {
         Self { channel, ..Self::default() }
+    }
+
+    /// Notes the dictionary of frame `sequence`, and says how far the history may grow before the
+    /// peer overwrites that of frame `oldest_repairable`.
+    fn history_limit(&mut self, sequence: u64, oldest_repairable: u64) -> u64 {
+        if self.needed.back().is_none_or(|&(_, start)| start != self.dictionary.start) {
+            self.needed.push_back((sequence, self.dictionary.start));
+        }
+        while self.needed.get(1).is_some_and(|&(first, _)| first <= oldest_repairable) {
+            self.needed.pop_front();
+        }
+        self.needed[0].1 + HISTORY
     }
 
     fn wants_report(&self) -> bool {
@@ -154,7 +169,8 @@ impl DeflateEncoder {
 
 impl Encoder for DeflateEncoder {
     fn encode(&mut self, scratch: &mut Scratch, job: Job) -> Result<Coded, TooLong> {
-        let (Job { records, room, backoff, .. }, deflater) = (job, &mut scratch.deflater);
+        let Job { sequence, oldest_repairable, records, room, backoff, .. } = job;
+        let deflater = &mut scratch.deflater;
         if std::mem::take(&mut self.has_new_dictionary) {
             backoff.retry();
         }
@@ -162,9 +178,11 @@ impl Encoder for DeflateEncoder {
             return Ok(Coded { wants_report: self.wants_report(), ..Coded::plain(records, room)? });
         }
         let place = self.position..self.position + sample(records).len() as u64;
+        let needs_report =
+            place.end > self.dictionary.end + LEAD || self.unconfirmed >= MOST_UNCONFIRMED;
+        self.stalled |= needs_report;
         let is_sample =
-            place.end <= self.dictionary.end + LEAD && self.unconfirmed < MOST_UNCONFIRMED;
-        self.stalled |= !is_sample;
+            place.end <= self.history_limit(sequence, oldest_repairable) && !needs_report;
         self.history.read(self.dictionary.clone(), &mut deflater.dictionary);
         let deflated = deflater.deflate(records);
         let mut frame = Compressed {

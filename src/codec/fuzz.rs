@@ -3,11 +3,13 @@
 use bytes::Buf;
 
 use super::model::{Model, Size};
-use super::{FlowId, IncomingTcp, OutgoingTcp, TcpSegment};
+use super::{FlowId, IncomingTcp, OutgoingTcp, Reference, TcpSegment};
 use crate::link::Fate;
 use crate::packet::build::IpFields;
 use crate::packet::{FlowKey, Packet, Protocol};
-use crate::wire::{Form, MAX_MESSAGE, Record, Records};
+use crate::wire::{Form, MAX_MESSAGE, Record, Records, tag};
+
+const FIRST_FLOW: Reference = Reference { tag: tag::FIRST_FLOW, born: 1, needs_definition: false };
 
 /// Takes a step from the fuzzer's input: a byte of choices, and up to 255 more.
 fn next_step<'a>(data: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
@@ -73,7 +75,8 @@ pub fn tcp(mut data: &[u8]) {
         let form = TcpSegment::form_of(&parsed).expect("it came from a record");
         let segment =
             TcpSegment::parse(&parsed, form == Form::GoodChecksum).expect("it has a form");
-        let (record, mut bytes) = (sender.record(frame, (FlowId(0), 0, 1), segment), [0; 512]);
+        let (record, mut bytes) =
+            (sender.record(frame, frame, FlowId(0), FIRST_FLOW, segment), [0; 512]);
         sender.put(&mut &mut bytes[..], &record);
         let Some(Record::Tcp { body, .. }) = Records(&bytes).next() else { panic!("no record") };
         if !is_lost {

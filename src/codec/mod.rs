@@ -1,5 +1,5 @@
 //! The state that both ends keep in step to make records small. No frame depends on one that a
-//! report has not confirmed.
+//! report has not confirmed, and nothing is replaced while parity may yet rebuild a frame that needs it.
 //!
 //! | Part | What it keeps |
 //! |---|---|
@@ -22,8 +22,8 @@ mod model;
 mod pieces;
 mod tcp;
 
-pub use backoff::Backoff;
-pub use best::share as model_share;
+pub use backoff::CodingBackoff;
+pub use best::{Proposed, share as model_share};
 pub use flows::{FlowId, FlowNumbers, Reference};
 pub use incoming_flows::IncomingFlows;
 #[cfg(test)]
@@ -33,7 +33,7 @@ pub use tcp::{IncomingTcp, OutgoingTcp, TcpRecord, TcpSegment};
 
 use crate::link::{Item, Offered};
 use crate::time::Time;
-use crate::wire::{Compressed, MAX_MESSAGE, Modelled, Proposal, Report};
+use crate::wire::{Compressed, MAX_MESSAGE, Modelled, Report};
 use best::{ModelDecoder, ModelEncoder, Workspace};
 use deflate::{DeflateDecoder, DeflateEncoder, Deflater};
 
@@ -62,10 +62,12 @@ pub enum Method {
 pub struct Job<'a> {
     pub now: Time,
     pub sequence: u64,
+    /// The oldest frame that parity may yet rebuild. What that was coded against must last.
+    pub oldest_repairable: u64,
     pub records: &'a [u8],
     pub room: &'a mut [u8],
     /// That of the frame's lane.
-    pub backoff: &'a mut Backoff,
+    pub backoff: &'a mut CodingBackoff,
 }
 
 /// A frame's records after coding.
@@ -136,11 +138,18 @@ pub struct Decoders {
 }
 
 impl Decoders {
+    /// The decoders for the peer's next epoch. Only its debt of processor time carries over.
+    pub fn for_next_epoch(&self) -> Self {
+        let model = self.model.as_ref().map(|model| model.for_next_epoch().into());
+        Self { model, ..Self::default() }
+    }
+
     /// The records of frame `sequence`: `coded` itself, or what that decodes to in `out`.
     #[inline]
     pub fn decode<'a>(
         &mut self,
-        (now, offered): (Time, Offered),
+        now: Time,
+        offered: Offered,
         scratch: &mut Scratch,
         sequence: u64,
         coded: &'a [u8],
@@ -148,7 +157,7 @@ impl Decoders {
     ) -> Option<&'a [u8]> {
         if let Some(frame) = Modelled::parse(coded) {
             let decoder = self.model.get_or_insert_default();
-            decoder.decode((now, offered.model), scratch.models(), sequence, frame, out)?;
+            decoder.decode(now, offered.model, scratch.models(), sequence, frame, out)?;
             return Some(out);
         } else if !Compressed::starts(coded) {
             return Some(coded);
@@ -160,16 +169,16 @@ impl Decoders {
         Some(&out[..len])
     }
 
-    /// Says whether the `report` on a frame with a proposal may be sent.
-    pub fn accepts(
+    /// Takes on a proposal, and says whether the report on it may be sent.
+    pub fn accept_proposal(
         &mut self,
-        (now, offered): (Time, Offered),
+        now: Time,
+        offered: Offered,
         scratch: &mut Scratch,
-        proposal: (u64, Proposal),
-        report: Report,
+        proposed: Proposed,
     ) -> bool {
         let decoder = self.model.get_or_insert_default();
-        decoder.on_proposal((now, offered.model), scratch.models(), proposal, report).is_some()
+        decoder.accept_proposal(now, offered.model, scratch.models(), proposed).is_some()
     }
 }
 

@@ -10,7 +10,8 @@ use super::peer::Peer;
 use super::policy::frame_capacity;
 use super::units::{show_duration, show_rate, show_size};
 use super::{Port, PortKind, Problem};
-use crate::aggregate::{Fill, Match, Policy, Slot, Thresholds};
+use crate::aggregate::{Compress, Fill, Match, Policy, Slot, Thresholds};
+use crate::codec::model_share;
 use crate::engine::{Deliver, Limits, Mtu, PeerSettings};
 use crate::wire::MAX_MESSAGE;
 
@@ -39,6 +40,7 @@ impl Review<'_> {
                 unbounded_wait(written),
                 early_expiry(written),
                 small_buffer(written),
+                self.no_model(written),
                 self.beyond_mtu(written),
                 self.beyond_rate(written),
             ]
@@ -134,6 +136,18 @@ impl Review<'_> {
             }
         }
         warnings
+    }
+
+    fn no_model(&self, Written { class, map }: &Written) -> Option<Problem> {
+        let peers = self.peers.len().max(1);
+        let rate = self.limits.model_rate_for(peers, self.workers);
+        let share = model_share(self.limits.model_memory / peers, rate / peers);
+        (class.compress == Compress::Best && share.rate == 0).then(|| {
+            map.place_of("compress").problem(
+                "the limits leave no room for a model for each peer, so `best` acts as `fast`",
+                "raise `limits.model_memory` or `limits.model_rate`, or write `compress: fast`",
+            )
+        })
     }
 
     fn beyond_mtu(&self, Written { class, map }: &Written) -> Option<Problem> {

@@ -63,6 +63,15 @@ impl Victim {
         Self { engine, now: Time::ZERO, delivered: 0 }
     }
 
+    /// Has the engine forget all that it has received, as when the peer restarts.
+    #[cfg(test)]
+    pub fn change_epoch(&mut self) {
+        let Engine { peers, shared, .. } = &mut self.engine;
+        let established = peers[0].link.mirror(&mut shared.local, path());
+        let peer = crate::link::PeerChange::Restarted;
+        peers[0].on_established(self.now, shared, crate::link::Established { peer, ..established });
+    }
+
     /// An authentic frame, `offset` frames after the peer's first.
     pub fn forge(&self, offset: u16, plaintext: &[u8]) -> Vec<u8> {
         self.engine.peers[0].link.forge(offset, false, false, plaintext)

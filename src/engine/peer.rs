@@ -8,6 +8,7 @@ use super::sender::{Outbound, Poll, Sender, TooManyShapes};
 use super::shared::Shared;
 use super::stats::{DropReason, PeerStats, PeerView, Rejection};
 use super::{Delivery, Path, PeerId, PeerSettings};
+use crate::codec::Proposed;
 use crate::link::{Established, Link, Opened, Origin};
 use crate::time::{Time, nanos};
 use crate::wire::{Header, SHORT_TAG_LEN, Unknown};
@@ -48,6 +49,7 @@ impl Peer {
         memory: usize,
     ) {
         self.link.configure(settings.mtu, settings.rate, settings.keepalive, settings.short_tags);
+        self.link.announce_model_offer(&shared.local);
         self.link.set_endpoints(now, settings.endpoints.clone());
         self.sender.configure(shared, kept, memory);
         self.settings = settings;
@@ -97,7 +99,7 @@ impl Peer {
         frame: &mut [u8],
         deliver: &mut impl FnMut(Delivery),
     ) -> Result<Traffic, Rejection> {
-        let Opened { sequence, plaintext, origin, established } =
+        let Opened { sequence, plaintext, origin, offered, established } =
             self.link.open(now, &mut shared.local, path, header, frame)?;
         if let Some(established) = established {
             self.on_established(now, shared, established);
@@ -109,7 +111,7 @@ impl Peer {
             settings: &self.settings,
             stats: &self.stats,
             sent_flows: &mut self.sender.flows,
-            offered: self.link.offered(),
+            offered,
             window: self.link.window(origin),
             deliver,
         };
@@ -122,11 +124,13 @@ impl Peer {
         )?;
         if origin == Origin::Peer {
             if header.asks {
-                let (report, offer) =
-                    (self.link.report_on(header, sequence), (now, self.link.offered()));
+                let report = self.link.report_on(header, sequence);
                 // The report on a proposal is also the promise to build that generation.
-                let proposal = contents.preamble.proposal.map(|proposal| (sequence, proposal));
-                if proposal.is_none_or(|it| self.receiver.accepts(offer, shared, it, report)) {
+                let accept = |proposal| {
+                    let proposed = Proposed { sequence, proposal, report };
+                    self.receiver.accept_proposal(now, offered, shared, proposed)
+                };
+                if contents.preamble.proposal.is_none_or(accept) {
                     self.link.queue_report(now, report);
                 }
             }

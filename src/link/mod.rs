@@ -81,7 +81,8 @@ pub struct Link {
     peer_epoch: u64,
     keepalive: Option<Duration>,
     short_tags: bool,
-    offered: Offered,
+    /// The most compression channels ever offered. A reload cannot take those back.
+    channels: u8,
 
     sessions: Sessions,
     pub path: PathState,
@@ -116,7 +117,7 @@ impl Link {
             peer_epoch: 0,
             keepalive: None,
             short_tags: false,
-            offered: Offered::default(),
+            channels: 0,
             sessions: Sessions::default(),
             path: PathState::new(),
             next_sequence,
@@ -147,6 +148,14 @@ impl Link {
             self.require_handshake();
         }
         (self.keepalive, self.short_tags) = (keepalive, short_tags);
+    }
+
+    /// Calls the peer again if its share of the models is no longer that of the last hello.
+    pub fn announce_model_offer(&mut self, local: &Local) {
+        let announced = self.sessions.current().map(|session| session.keys.mine.model);
+        if self.dials() && announced.is_some_and(|announced| announced != local.offer.model) {
+            self.require_handshake();
+        }
     }
 
     /// The link leaves the endpoint in use at once only if that is no longer listed.
@@ -227,12 +236,8 @@ impl Link {
     }
 
     /// So many packets that the peer will report missing are being sent again, and so are not lost.
-    pub fn excuse_missing(&mut self, packets: u32) {
-        self.sent.excuse_missing(packets);
-    }
-
-    pub fn offered(&self) -> Offered {
-        self.offered
+    pub fn discount_resent(&mut self, packets: u32) {
+        self.sent.discount_resent(packets);
     }
 
     pub fn has_former_hub(&self) -> bool {
@@ -257,9 +262,7 @@ impl Link {
     fn hello(&mut self, local: &mut Local, theirs: Option<&Hello>) -> Hello {
         let seconds = self.keepalive.map_or(0, |every| every.as_nanos().div_ceil(1_000_000_000));
         let offer = local.offer;
-        let Offered { channels, model } = self.offered;
-        self.offered =
-            Offered { channels: channels.max(offer.dictionaries), model: model.max(offer.model) };
+        self.channels = self.channels.max(offer.dictionaries);
         let features = Features { short_tags: self.short_tags, ..offer.features };
         let agreed = theirs.map_or(features, |theirs| features.and(theirs.features));
         Hello {

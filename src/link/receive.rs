@@ -1,12 +1,12 @@
-//! What a link does with each kind of message. Nothing that is not authentic changes its keys,
-//! its address or its window.
+//! What a link does with each kind of message. Nothing that is not authentic changes its
+//! address or its window, nor its keys, except that a million forgeries erase those with short tags.
 
 use std::net::SocketAddr;
 use std::ops::Range;
 
 use super::dial::Answered;
 use super::path::{Exchange, INITIATION_SIZE};
-use super::session::{Pending, Role, Session};
+use super::session::{Offered, Pending, Role, Session};
 use super::takeover::HeldResponse;
 use super::{
     Call, Duplicate, Established, Event, Fate, Item, Link, Local, Path, ReceiveWindow, SourcePort,
@@ -38,6 +38,7 @@ pub struct Opened {
     /// Where in the frame that now lies.
     pub plaintext: Range<usize>,
     pub origin: Origin,
+    pub offered: Offered,
     /// The frame confirmed a session.
     pub established: Option<Established>,
 }
@@ -188,8 +189,9 @@ impl Link {
         };
         let sequence = session.open(now, header, frame).ok_or(Refusal::Forged)?;
         let plaintext = header.len()..frame.len() - session.keys.open.tag_len();
+        let offered = Offered { channels: self.channels, model: session.keys.mine.model };
         if origin == Origin::FormerHub {
-            return Ok(Opened { sequence, plaintext, origin, established: None });
+            return Ok(Opened { sequence, plaintext, origin, offered, established: None });
         }
         let role = session.role;
         let established = self.sessions.take_pending(local, header.index).map(|pending| {
@@ -214,7 +216,7 @@ impl Link {
         }
         self.last_heard = now;
         self.on_peer_heard(now);
-        Ok(Opened { sequence, plaintext, origin, established })
+        Ok(Opened { sequence, plaintext, origin, offered, established })
     }
 
     pub fn window(&mut self, origin: Origin) -> &mut ReceiveWindow {

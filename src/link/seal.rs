@@ -47,7 +47,7 @@ impl Sealed {
 
 /// Which header a frame is to get.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Form {
+enum HeaderChoice {
     Long,
     ShortIfSafe,
 }
@@ -78,7 +78,7 @@ impl Link {
         self.path.mtu.on_data_sent(now, info.filled);
         self.failback.on_sent(frame.size.into());
         self.schedule_failback(now);
-        self.encrypt(now, buffer, info, asks, Form::ShortIfSafe)
+        self.encrypt(now, buffer, info, asks, HeaderChoice::ShortIfSafe)
     }
 
     /// Makes a padded frame, which is paced as data and always asks.
@@ -89,7 +89,7 @@ impl Link {
         self.path.mtu.on_probe_sent();
         let (info, asks) = (FrameInfo { len, ready: now, ..FrameInfo::default() }, true);
         self.path.on_data_sent(&self.next_frame(now, info), info, 0);
-        self.encrypt(now, buffer, info, asks, Form::Long)
+        self.encrypt(now, buffer, info, asks, HeaderChoice::Long)
     }
 
     /// Makes a frame that holds a report, a ping, or both.
@@ -103,8 +103,8 @@ impl Link {
         self.path.on_control_sent(now, self.path.overhead() + len);
         // What stands at the peer's address after a silence may not know short headers.
         let is_in_doubt = is_ping && self.liveness.awaits_report() || self.is_down();
-        let form = if is_in_doubt { Form::Long } else { Form::ShortIfSafe };
-        self.encrypt(now, buffer, FrameInfo { len, ..FrameInfo::default() }, asks, form)
+        let choice = if is_in_doubt { HeaderChoice::Long } else { HeaderChoice::ShortIfSafe };
+        self.encrypt(now, buffer, FrameInfo { len, ..FrameInfo::default() }, asks, choice)
     }
 
     /// The next frame, as far as that is known before it is sealed.
@@ -126,13 +126,13 @@ impl Link {
         buffer: &mut [u8],
         info: FrameInfo,
         asks: bool,
-        form: Form,
+        choice: HeaderChoice,
     ) -> Option<Sealed> {
         let (dials, sequence, frame) =
             (self.dials(), self.next_sequence, self.next_frame(now, info));
         let (path, session) = (self.path.address()?, self.sessions.current_mut()?);
         // A short header that asks gets a short report.
-        let is_short = form == Form::ShortIfSafe
+        let is_short = choice == HeaderChoice::ShortIfSafe
             && session.can_shorten(sequence)
             && (!asks || self.sent.is_short_report_enough(sequence, info.packets));
         let (index, protected) = (session.keys.theirs.index, info.protected);

@@ -243,7 +243,7 @@ impl SentFrames {
         self.frames.partition_point(|frame| frame.sequence <= feedback.ask.frame.sequence)
     }
 
-    pub fn excuse_missing(&mut self, packets: u32) {
+    pub fn discount_resent(&mut self, packets: u32) {
         self.missing_packets = self.missing_packets.wrapping_add(packets);
     }
 

@@ -111,6 +111,13 @@ impl Protector {
         }
     }
 
+    /// The oldest frame whose parity has yet to leave.
+    #[inline]
+    pub fn oldest_frame(&self) -> Option<u64> {
+        let closed = self.closed.front().map(|closed| &closed.group);
+        closed.or(self.open.first()).map(Group::first_sequence)
+    }
+
     /// When the next parity frame has to leave.
     #[inline]
     pub fn due(&self, now: Time, store: PeerStore) -> Option<Time> {

@@ -46,7 +46,7 @@ pub struct Proposal {
     pub base: u8,
     /// The base-2 logarithm of the model's size.
     pub size: u8,
-    /// That of the first sample's frame.
+    /// How many frames back the first sample is.
     pub age: u8,
 }
 

@@ -55,10 +55,6 @@ pub struct ModelOffer {
 
 impl ModelOffer {
     pub const MAX_RATE: u32 = (1 << 24) - 1;
-
-    pub fn max(self, other: Self) -> Self {
-        Self { size: self.size.max(other.size), rate: self.rate.max(other.rate) }
-    }
 }
 
 /// The payload of both handshake messages.

@@ -88,6 +88,15 @@ fn bad_usage_exits_with_2() {
 }
 
 #[test]
+fn the_demo_delivers_every_reading_for_under_half_of_the_bytes() {
+    let text = Shell::new().run("demo --for 2s").ok().stdout;
+    assert!(text.trim_end().ends_with("datagrams arrived intact."), "{text}");
+    let saved = text.lines().find(|line| line.starts_with("Saved")).expect(&text);
+    let percent: f64 = saved.split(['(', '%']).nth(1).expect(saved).trim().parse().unwrap();
+    assert!(percent > 50.0, "{saved}");
+}
+
+#[test]
 fn every_command_has_help_a_man_page_and_completions() {
     let shell = Shell::new();
     shell.run("man pages").ok();

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::time::{Time, nanos};
 
-/// What copying a model counts as. It is charged for each frame and each generation.
+/// What copying a model counts as. It is charged for each frame, proposal and generation.
 const COPY_COST: usize = 16;
 /// What a sender may work on at once.
 const SENDER_BURST: u64 = 32 << 10;
@@ -14,7 +14,7 @@ const RECEIVER_BURST: u64 = 3 * SENDER_BURST;
 const RECEIVER_PATIENCE: Duration = Duration::from_secs(16);
 const NANOS_A_SECOND: u64 = 1_000_000_000;
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Budget {
     /// When all that was charged will have been paid for.
     paid_at: Time,

@@ -17,8 +17,10 @@ const LONGEST_INTERVAL: usize = 1280;
 const LEAST_SAVING: usize = 128;
 /// Frames that were not worth it count only towards so many generations.
 const TRIAL_GENERATIONS: u32 = 3;
-/// A trained generation stays in use at least this long, so that late frames still find theirs.
-const LEAST_AGE: Duration = Duration::from_millis(100);
+/// A receiver keeps two generations, so a frame may be as late as a generation lasts. That time
+/// doubles too.
+const FIRST_LIFETIME: Duration = Duration::from_millis(100);
+const LONGEST_LIFETIME: Duration = Duration::from_secs(2);
 
 /// A generation, and what has happened since it came into use.
 #[derive(Default)]
@@ -29,6 +31,17 @@ struct Generation {
     /// How many came before it.
     ancestors: u32,
     since: Time,
+    /// The last frame that was coded with an earlier one.
+    follows_frame: u64,
+}
+
+impl Generation {
+    /// Whether the peer may drop the generation before this one, as it does for the next.
+    fn may_be_replaced(&self, now: Time, oldest_repairable: u64) -> bool {
+        let lifetime = (FIRST_LIFETIME * (1 << self.ancestors.min(16))).min(LONGEST_LIFETIME);
+        self.ancestors == 0
+            || now >= self.since + lifetime && oldest_repairable > self.follows_frame
+    }
 }
 
 #[derive(Default)]
@@ -38,6 +51,7 @@ pub struct ModelEncoder {
     budget: Budget,
     generation: Generation,
     samples: Samples,
+    last_frame: u64,
     /// The coded bytes since the last proposal.
     unproposed_bytes: usize,
     /// The frame whose proposal awaits a report, and the samples that it proposed.
@@ -66,21 +80,28 @@ impl ModelEncoder {
     }
 
     /// The proposal for frame `sequence`, if one is worth a report, or the frame `asks_anyway`.
-    pub fn propose(&mut self, now: Time, sequence: u64, asks_anyway: bool) -> Option<Proposal> {
-        let (size, _) = self.terms.filter(|_| self.proposed_in.is_none())?;
-        let Generation { number, ancestors, since, .. } = self.generation;
+    pub fn propose(
+        &mut self,
+        now: Time,
+        sequence: u64,
+        oldest_repairable: u64,
+        asks_anyway: bool,
+    ) -> Option<Proposal> {
+        let (size, rate) = self.terms.filter(|_| self.proposed_in.is_none())?;
+        let Generation { number, ancestors, .. } = self.generation;
         let interval = (FIRST_INTERVAL << ancestors.min(16)).min(LONGEST_INTERVAL);
-        let is_worth = ancestors == 0 || self.unproposed_bytes >= interval;
+        let is_worth_a_report = ancestors == 0 || self.unproposed_bytes >= interval;
         let oldest = sequence - u64::from(u8::MAX);
-        let is_full = self.samples.first().is_some_and(|first| first <= oldest);
-        if !(is_worth || is_full && self.unproposed_bytes > 0 || asks_anyway)
-            || ancestors > 0 && now < since + LEAST_AGE
-        {
+        let is_sample_expiring =
+            self.unproposed_bytes > 0 && self.samples.first().is_some_and(|first| first <= oldest);
+        let is_due = is_worth_a_report || is_sample_expiring || asks_anyway;
+        if !is_due || !self.generation.may_be_replaced(now, oldest_repairable) {
             return None;
         }
         self.samples.remove_before(oldest);
         let first = self.samples.first()?;
         self.proposed.copy_from(&self.samples, first, sequence, Samples::limit(size))?;
+        self.budget.charge(now, 0, rate);
         (self.proposed_in, self.unproposed_bytes) = (Some(sequence), 0);
         Some(Proposal { base: number, size: size.log(), age: (sequence - first) as u8 })
     }
@@ -100,6 +121,7 @@ impl ModelEncoder {
             model: Some(model),
             ancestors: ancestors.saturating_add(1),
             since: now,
+            follows_frame: self.last_frame,
         };
     }
 
@@ -112,7 +134,7 @@ impl ModelEncoder {
 
 impl Encoder for ModelEncoder {
     fn encode(&mut self, scratch: &mut Scratch, job: Job) -> Result<Coded, TooLong> {
-        let Job { now, sequence, records, room, backoff } = job;
+        let Job { now, sequence, records, room, backoff, .. } = job;
         let Some((size, rate)) = self.terms.filter(|_| !backoff.skips()) else {
             return Coded::plain(records, room);
         };
@@ -130,8 +152,8 @@ impl Encoder for ModelEncoder {
             // Small frames shrink only once the model has seen some, so they are samples all the same.
             None => (Modelled { generation: None, bytes: records }, records.len()),
         };
-        let has_paid = frame.len() + 1 + taken / LEAST_SAVING < taken;
-        if has_paid {
+        let saved_enough = frame.len() + 1 + taken / LEAST_SAVING < taken;
+        if saved_enough {
             backoff.on_success();
         } else if self.generation.ancestors > 0 || frame.len() > room.len() {
             backoff.on_failure();
@@ -139,9 +161,10 @@ impl Encoder for ModelEncoder {
         if frame.len() > room.len() {
             return Coded::plain(records, room);
         }
-        if has_paid || self.generation.ancestors < TRIAL_GENERATIONS {
+        if saved_enough || self.generation.ancestors < TRIAL_GENERATIONS {
             self.unproposed_bytes += frame.bytes.len();
         }
+        self.last_frame = sequence;
         self.samples.add(sequence, &records[..taken], Samples::limit(size));
         frame.put(&mut &mut *room);
         Ok(Coded {

@@ -15,7 +15,7 @@ mod decoder;
 mod encoder;
 mod samples;
 
-pub use decoder::ModelDecoder;
+pub use decoder::{ModelDecoder, Proposed};
 pub use encoder::ModelEncoder;
 
 use super::model::{Model, Size};

@@ -18,8 +18,8 @@ pub struct IncomingTcp {
 }
 
 impl IncomingTcp {
-    /// Reads the body of a record in `frame`. If it is malformed, or its base is not here, it
-    /// changes nothing but that the next record cannot be written against it.
+    /// Reads the body of a record in `frame`. It fails if that is malformed or its base is not
+    /// here. The previous packet is then forgotten, so records that are based on it fail too.
     pub fn read<'a>(
         &mut self,
         frame: u64,

@@ -6,7 +6,7 @@ use bytes::BufMut;
 use foldhash::fast::FixedState;
 
 use super::TcpSegment;
-use crate::codec::FlowId;
+use crate::codec::{FlowId, Reference};
 use crate::link::{Fate, Item};
 use crate::wire::tcp::{Base, CHECKPOINTS, Fields, Header, MAX_HEADER};
 use crate::wire::{number, tag};
@@ -27,13 +27,13 @@ struct Checkpoint {
 
 /// How the headers against a checkpoint have grown.
 #[derive(Clone, Copy, Default)]
-struct Wear {
+struct Usage {
     uses: u32,
     shortest: u32,
     growth: u32,
 }
 
-impl Wear {
+impl Usage {
     fn after(self, len: u32) -> Self {
         let shortest = if self.uses == 0 { len } else { self.shortest.min(len) };
         Self {
@@ -51,15 +51,17 @@ struct Context {
     confirmed: Option<Checkpoint>,
     /// One that awaits a report.
     sent: Option<Checkpoint>,
-    wear: Wear,
+    usage: Usage,
 }
 
 impl Context {
     /// The base of the flow's first packet in a frame, and its fields.
-    fn base(&self) -> (Base, Fields) {
-        let is_worn = self.wear.growth >= MOST_GROWTH || self.wear.uses >= MOST_USES;
+    fn base(&self, oldest_repairable: u64) -> (Base, Fields) {
+        // A new checkpoint replaces one that only frames before the confirmed one have used.
+        let may_renew = self.confirmed.is_none_or(|it| it.frame <= oldest_repairable);
+        let needs_renewal = self.usage.growth >= MOST_GROWTH || self.usage.uses >= MOST_USES;
         let becomes = match (self.confirmed, self.sent) {
-            (Some(it), sent) if sent.is_some() || !is_worn => {
+            (Some(it), sent) if sent.is_some() || !needs_renewal || !may_renew => {
                 return (Base::Checkpoint(it.number), it.fields);
             }
             (_, Some(_)) => None,
@@ -111,20 +113,25 @@ impl OutgoingTcp {
         self.wasted_bytes
     }
 
-    /// The record for a packet in `frame`, of a flow that got its `number` in frame `born`.
+    /// The record for a packet of `flow` in `frame`.
     pub fn record<'a>(
         &self,
         frame: u64,
-        (flow, number, born): (FlowId, usize, u64),
+        oldest_repairable: u64,
+        flow: FlowId,
+        Reference { tag, born, .. }: Reference,
         segment: TcpSegment<'a>,
     ) -> TcpRecord<'a> {
-        let fields = segment.fields;
+        let (number, fields) = (tag - tag::FIRST_FLOW, segment.fields);
         let (mut draft, (base, earlier)) = match self.drafts.get(&flow) {
             Some(&draft) => (draft, (Base::Previous, draft.previous)),
             None => {
                 let known = self.contexts.get(&flow).filter(|context| context.born == born);
                 let context = known.copied().unwrap_or(Context { born, ..Context::default() });
-                (Draft { context, previous: fields, wasted_bytes: 0 }, context.base())
+                (
+                    Draft { context, previous: fields, wasted_bytes: 0 },
+                    context.base(oldest_repairable),
+                )
             }
         };
         let mut header = [0; MAX_HEADER];
@@ -135,7 +142,9 @@ impl OutgoingTcp {
         draft.previous = fields;
         match base {
             Base::Previous => {}
-            Base::Checkpoint(_) => draft.context.wear = draft.context.wear.after(header_len as u32),
+            Base::Checkpoint(_) => {
+                draft.context.usage = draft.context.usage.after(header_len as u32)
+            }
             Base::Nothing { becomes: Some(number) } => {
                 draft.context.sent = Some(Checkpoint { number, frame, fields });
             }
@@ -182,7 +191,7 @@ impl OutgoingTcp {
         let Some(context) = self.contexts.get_mut(&flow) else { return };
         let settled = context.sent.take_if(|checkpoint| checkpoint.frame == frame);
         if settled.is_some() && fate == Fate::Confirmed {
-            (context.confirmed, context.wear) = (settled, Wear::default());
+            (context.confirmed, context.usage) = (settled, Usage::default());
         }
     }
 

@@ -123,6 +123,11 @@ fn what_is_valid_but_unwise_gets_a_warning() {
         ("classes: [{ name: a, policy: §{ type: count, packets: 5 } }]", "the wait is unbounded"),
         ("classes: [{ name: a }, { name: §b }]", "`a` matches them all first"),
         ("classes: [{ name: a, match: §{ protocol: icmp, dst_port: 1 } }]", "only UDP and TCP"),
+        ("classes: [{ name: a, compress: §best }]\nlimits: { model_rate: 0 }", "acts as `fast`"),
+        (
+            "$PEERS\nclasses: [{ name: a, compress: best, policy: { type: ms, max_size: §9217 } }]",
+            "`max_size: 9216`",
+        ),
         ("classes: [{ name: a, max_age: §50ms }]", "longer than 50ms"),
         (
             "classes: [{ name: a, buffer: §100, policy: { type: ms, max_size: 900 } }]",

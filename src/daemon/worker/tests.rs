@@ -106,6 +106,11 @@ fn the_packet_path_allocates_nothing_in_steady_state() {
     ] {
         let mut site = Site::new(class);
         let warming = allocations::during(|| (0..30).for_each(|_| site.echo(12)));
+        // A receiver has all its models once a second generation has had time to replace the first.
+        for _ in 0..if class.contains("best") { 3 } else { 0 } {
+            std::thread::sleep(Duration::from_millis(300));
+            (0..30).for_each(|_| site.echo(12));
+        }
         assert!(warming > 0, "the allocator counts");
         let steady = allocations::during(|| (0..50).for_each(|_| site.echo(4)));
         assert_eq!(steady, 0, "with {class}");

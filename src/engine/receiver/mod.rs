@@ -18,12 +18,12 @@ use super::sender::FlowTable;
 use super::shared::Shared;
 use super::stats::{DropReason, PeerStats, Rejection};
 use super::{Delivery, PeerId, PeerSettings};
-use crate::codec::{Decoders, IncomingFlows, IncomingTcp, Pieces};
+use crate::codec::{Decoders, IncomingFlows, IncomingTcp, Pieces, Proposed};
 use crate::link::{Offered, Origin, PeerChange, ReceiveWindow};
 use crate::packet::Reassembler;
 use crate::repair::Store;
 use crate::time::Time;
-use crate::wire::{Piece, Preamble, Proposal, Record, Records, Report};
+use crate::wire::{Piece, Preamble, Record, Records};
 use admit::CachedDecision;
 
 /// What a receiver borrows for the length of one frame.
@@ -117,21 +117,24 @@ impl Receiver {
         Ok(contents)
     }
 
-    /// Says whether the `report` on a frame with a proposal may be sent.
-    pub fn accepts(
+    /// Takes on a proposal, and says whether the report on it may be sent.
+    pub fn accept_proposal(
         &mut self,
-        offer: (Time, Offered),
+        now: Time,
+        offered: Offered,
         shared: &mut Shared,
-        proposal: (u64, Proposal),
-        report: Report,
+        proposed: Proposed,
     ) -> bool {
-        self.epoch.decoders.accepts(offer, &mut shared.codec, proposal, report)
+        self.epoch.decoders.accept_proposal(now, offered, &mut shared.codec, proposed)
     }
 
     pub fn on_established(&mut self, peer: PeerChange) {
         match peer {
             PeerChange::Same => {}
-            PeerChange::Restarted | PeerChange::Duplicate => self.epoch = EpochState::default(),
+            PeerChange::Restarted | PeerChange::Duplicate => {
+                let decoders = self.epoch.decoders.for_next_epoch();
+                self.epoch = EpochState { decoders, ..EpochState::default() };
+            }
             PeerChange::PreferredHub => {
                 self.former_hub = Some(std::mem::take(&mut self.epoch).into())
             }
@@ -177,8 +180,10 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
     fn rebuild_group_of(&mut self, member: u64) {
         let rebuilt = self.epoch.store.repair(member, |n| self.context.window.is_fresh(n));
         for (sequence, plaintext) in rebuilt {
-            let is_read = self.read(sequence, &plaintext).is_ok();
-            self.context.stats.frames_repaired.add(is_read.into());
+            match self.read(sequence, &plaintext) {
+                Ok(_) => self.context.stats.frames_repaired.add(1),
+                Err(reason) => self.context.shared.node.rejected(reason).add(1),
+            }
         }
     }
 
@@ -190,9 +195,9 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         }
         let Context { now, shared, offered, .. } = self.context;
         let mut decoded = std::mem::take(&mut shared.decoded);
-        let ((preamble, coded), offer) = (Preamble::split(plaintext), (*now, *offered));
+        let ((preamble, coded), scratch) = (Preamble::split(plaintext), &mut shared.codec);
         let records =
-            self.epoch.decoders.decode(offer, &mut shared.codec, sequence, coded, &mut decoded);
+            self.epoch.decoders.decode(*now, *offered, scratch, sequence, coded, &mut decoded);
         let contents = records.map(|records| self.unpack(sequence, preamble, records));
         self.context.shared.decoded = decoded;
         let contents = contents.ok_or(Rejection::Undecodable)?;

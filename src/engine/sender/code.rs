@@ -3,8 +3,8 @@
 
 use super::Sender;
 use super::pack::{Packed, Packer};
-use crate::aggregate::{Compress, Cut};
-use crate::codec::{Backoff, Coded, Encoder, Job};
+use crate::aggregate::{Compress, Cut, Queue};
+use crate::codec::{Coded, CodingBackoff, Encoder, Job};
 use crate::engine::shared::Shared;
 use crate::link::Link;
 use crate::time::Time;
@@ -17,7 +17,7 @@ pub struct Coding {
     pub channel: Option<u8>,
     /// The class has `compress: best`, and the peer accepts that.
     pub uses_model: bool,
-    pub backoff: Backoff,
+    pub backoff: CodingBackoff,
     ratio: Option<Ratio>,
 }
 
@@ -63,20 +63,70 @@ pub struct Plaintext {
     pub fell_back: bool,
 }
 
+/// A frame that is packed and coded, more than once if it does not fit.
+struct Draft<'a, 'p> {
+    now: Time,
+    packer: &'a mut Packer<'p>,
+    queue: &'a Queue,
+    cut: Cut,
+    coding: &'a mut Coding,
+    encoder: &'a mut dyn Encoder,
+}
+
+impl Draft<'_, '_> {
+    /// Packs as much as the lane's last frames suggest will fit. Failing that, it packs what the
+    /// encoder suggests, and then only what fits uncoded.
+    fn fit_into(self, room: &mut [u8], shared: &mut Shared) -> (Packed, Coded) {
+        let Self { now, packer, queue, cut, coding, encoder } = self;
+        let Packer { sequence, oldest_repairable, .. } = *packer;
+        let Shared { codec, packed: buffer, .. } = shared;
+        buffer.resize(MAX_MESSAGE, 0);
+        let mut limit = if cut.fill { room.len() } else { coding.capacity(room.len()) };
+        let mut is_first_try = true;
+        let (packed, coded) = loop {
+            let packed = packer.pack(queue, &cut, &mut buffer[..limit]);
+            let (records, backoff) = (&buffer[..packed.len], &mut coding.backoff);
+            let job = Job { now, sequence, oldest_repairable, records, room, backoff };
+            match encoder.encode(codec, job) {
+                Ok(coded) => break (packed, coded),
+                Err(too_long) if is_first_try => limit = too_long.fitting.max(room.len()),
+                Err(_) => limit = room.len(),
+            }
+            is_first_try = false;
+        };
+        if coded.taken == packed.len {
+            return (Packed { filled: packed.filled || !is_first_try, ..packed }, coded);
+        }
+        // The encoder stopped early, so the packer must forget the packets that it left out.
+        let cut = Cut { most: count_packets(&buffer[..coded.taken]), ..cut };
+        let packed = packer.pack(queue, &cut, &mut buffer[..limit]);
+        debug_assert_eq!(packed.len, coded.taken);
+        (Packed { filled: true, ..packed }, coded)
+    }
+}
+
 impl Sender {
+    /// The oldest frame that parity may yet rebuild, which is the next one if no group is open.
+    fn oldest_repairable(&self, link: &Link) -> u64 {
+        let oldest = self.states.iter().filter_map(|state| state.protector.oldest_frame()).min();
+        oldest.unwrap_or(link.next_sequence())
+    }
+
     /// Packs and codes what `cut` takes from a lane into `room`.
     pub(super) fn pack_and_code(
         &mut self,
         now: Time,
         shared: &mut Shared,
         link: &mut Link,
-        (class, cut): (usize, Cut),
+        class: usize,
+        cut: Cut,
         room: &mut [u8],
     ) -> Plaintext {
+        let (sequence, oldest_repairable) = (link.next_sequence(), self.oldest_repairable(link));
         let (queue, coding) = (self.lanes[class].queue(), &mut self.states[class].coding);
-        let sequence = link.next_sequence();
         let tcp = self.accepts.tcp_headers.then_some(&mut self.tcp);
-        let mut packer = Packer { flows: &self.flows, numbers: &mut self.numbers, tcp, sequence };
+        let (flows, numbers) = (&self.flows, &mut self.numbers);
+        let mut packer = Packer { flows, numbers, tcp, sequence, oldest_repairable };
         let uses_model = coding.uses_model && self.encoders.model.is_within_budget(now);
         let encoder: Option<&mut dyn Encoder> = match (uses_model, coding.channel) {
             (true, _) => Some(&mut self.encoders.model),
@@ -89,33 +139,8 @@ impl Sender {
                 (packed, Coded::unchanged(packed.len))
             }
             Some(encoder) => {
-                let Shared { codec, packed: records, .. } = shared;
-                records.resize(MAX_MESSAGE, 0);
-                let mut limit = if cut.fill { room.len() } else { coding.capacity(room.len()) };
-                let mut has_failed = false;
-                loop {
-                    let packed = packer.pack(queue, &cut, &mut records[..limit]);
-                    let backoff = &mut coding.backoff;
-                    let job = Job { now, sequence, records: &records[..packed.len], room, backoff };
-                    match encoder.encode(codec, job) {
-                        Ok(coded) if coded.taken == packed.len => {
-                            break (
-                                Packed { filled: packed.filled || has_failed, ..packed },
-                                coded,
-                            );
-                        }
-                        Ok(coded) => {
-                            let cut = Cut { most: count_packets(&records[..coded.taken]), ..cut };
-                            let packed = packer.pack(queue, &cut, &mut records[..limit]);
-                            debug_assert_eq!(packed.len, coded.taken);
-                            break (Packed { filled: true, ..packed }, coded);
-                        }
-                        Err(_) if has_failed => limit = room.len(),
-                        Err(too_long) => {
-                            (limit, has_failed) = (too_long.fitting.max(room.len()), true)
-                        }
-                    }
-                }
+                let frame = Draft { now, packer: &mut packer, queue, cut, coding, encoder };
+                frame.fit_into(room, shared)
             }
         };
         packer.commit(|item| link.note(item));
@@ -134,7 +159,8 @@ impl Sender {
         room: &mut [u8],
         len: usize,
     ) -> bool {
-        let proposal = self.encoders.model.propose(now, link.next_sequence(), link.is_ask_due(now));
+        let (sequence, oldest) = (link.next_sequence(), self.oldest_repairable(link));
+        let proposal = self.encoders.model.propose(now, sequence, oldest, link.is_ask_due(now));
         if let Some(proposal) = proposal {
             room.copy_within(..len, Proposal::LEN);
             proposal.put(&mut &mut *room);

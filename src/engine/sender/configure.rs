@@ -65,7 +65,7 @@ impl Sender {
         if let Some(unconfirmed) = forgotten {
             let resent = self.resend_refused(shared);
             shared.drop_packets(DropReason::Unconfirmed, unconfirmed.saturating_sub(resent).into());
-            link.excuse_missing(resent.saturating_sub(unconfirmed));
+            link.discount_resent(resent.saturating_sub(unconfirmed));
             self.numbers.on_forgotten();
             self.tcp.on_forgotten();
             self.encoders.on_forgotten();

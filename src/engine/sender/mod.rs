@@ -200,11 +200,13 @@ impl Sender {
             (&mut buffer[PLAINTEXT_AT..][..self.room(link, class)], self.capacity(link, class));
 
         let record_room = &mut room[..self.record_room(link, class)];
-        let plaintext = self.pack_and_code(now, shared, link, (class, cut), record_room);
+        let plaintext = self.pack_and_code(now, shared, link, class, cut, record_room);
         let Plaintext { packed, ref coded, .. } = plaintext;
         let proposes =
             self.states[class].coding.uses_model && self.add_proposal(now, link, room, coded.len);
-        let len = link.add_report(now, room, coded.len + usize::from(proposes) * Proposal::LEN);
+        let len = coded.len + usize::from(proposes) * Proposal::LEN;
+        // A report would show in the size of a padded frame.
+        let len = if cut.pad { len } else { link.add_report(now, room, len) };
 
         let (lane, protector) = (&self.lanes[class], &mut self.states[class].protector);
         let protected = protector.repair().is_some();

@@ -41,6 +41,8 @@ pub struct Packer<'a> {
     /// `None` if the peer takes TCP packets only whole.
     pub tcp: Option<&'a mut OutgoingTcp>,
     pub sequence: u64,
+    /// The oldest frame that parity may yet rebuild.
+    pub oldest_repairable: u64,
 }
 
 impl Packer<'_> {
@@ -188,8 +190,8 @@ impl Packer<'_> {
         let is_checksum_correct = self.flows.get(flow).shape?.form == Form::GoodChecksum;
         let segment = TcpSegment::parse(&Packet::parse(packet).ok()?, is_checksum_correct)?;
         let reference = self.numbers.reference(flow, self.sequence)?;
-        let name = (flow, reference.tag - tag::FIRST_FLOW, reference.born);
-        Some((self.definition(entry, reference), tcp.record(self.sequence, name, segment)))
+        let record = tcp.record(self.sequence, self.oldest_repairable, flow, reference, segment);
+        Some((self.definition(entry, reference), record))
     }
 
     fn define(&mut self, out: &mut &mut [u8], entry: &Entry, definition: Option<Definition>) {

@@ -22,7 +22,7 @@ struct KeptFrame {
     sequence: u64,
     /// The packets that ended in it.
     packets: Front,
-    /// That of the flow table. A flow that was opened since has only taken over an id.
+    /// The flow table's generation when the frame left. A later flow may have reused an id.
     flow_generation: u64,
     is_refused: bool,
 }

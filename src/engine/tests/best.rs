@@ -58,6 +58,26 @@ fn a_frame_outlives_one_change_of_generation_and_is_then_dropped_not_garbled() {
 }
 
 #[test]
+fn on_a_busy_link_with_a_short_round_trip_a_frame_may_be_two_seconds_late() {
+    let mut net = Net::pair(best(with_policy(Policy::Bypass)));
+    for _ in 0..10 {
+        net.stream(68, ms(2), ms(3300));
+        let frame = net.withhold_frame();
+        net.stream(68, ms(2), secs(2));
+        assert!(net.delivers(frame));
+    }
+}
+
+#[test]
+fn a_gateway_announces_a_new_budget_at_once() {
+    let limit = |rate| move |settings: &mut Settings| settings.limits.model_rate = rate;
+    let mut net = Net::pair_with(&[best(mt(20))], |_, settings| limit(Some(0))(settings));
+    [HUB, GATEWAY].into_iter().for_each(|node| net.reload(node, limit(None)));
+    let sent = net.stream(68, ms(100), secs(5));
+    assert_eq!((net.got.len(), lane(&net).fallback_frames.get()), (sent, 0));
+}
+
+#[test]
 fn frames_are_filled_after_coding() {
     for compress in [Compress::Fast, Compress::Best] {
         let mut net = Net::pair(Class { compress, ..mt(5000) });

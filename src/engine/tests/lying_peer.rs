@@ -89,6 +89,10 @@ fn a_peer_gets_no_more_of_the_processor_than_its_rate_allows() {
     let decoded = victim.engine.peers[0].stats.packets_received.get() as usize * 9000;
     let allowed = (96 << 10) + 16 * victim.engine.shared.model_share.rate as usize;
     assert!((allowed - 9000..allowed + 9000).contains(&decoded), "{decoded} of {allowed}");
+
+    victim.change_epoch();
+    victim.receive_into(&mut victim.forge(2000, &coded), |_| {});
+    assert_eq!(victim.engine.peers[0].stats.packets_received.get() as usize * 9000, decoded);
 }
 
 #[test]

@@ -96,6 +96,17 @@ fn reports_ride_in_the_replies_of_a_conversation() {
 }
 
 #[test]
+fn no_report_rides_in_a_padded_frame() {
+    let (interval, fill) = (ms(10), Fill::Any);
+    let slot = Slot { interval, size: 200, fill, availability: 1.0, max_wait: None, pad: true };
+    let mut net = Net::pair(with_policy(Policy::Slot(slot)));
+    net.stream(30, ms(10), secs(10));
+    let padded = net.sent.iter().filter(|sent| sent.cost > 200);
+    let sizes: std::collections::BTreeSet<_> = padded.map(|sent| sent.cost).collect();
+    assert_eq!(sizes.len(), 1, "{sizes:?}");
+}
+
+#[test]
 fn keys_are_renewed_hourly_on_a_busy_link_and_daily_on_a_quiet_one() {
     for (gap, renewals) in [(secs(1), 49), (secs(900), 2)] {
         let mut net = bypass(|_, _| {});

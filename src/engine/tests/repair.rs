@@ -122,3 +122,39 @@ fn a_busy_class_survives_bursts_longer_than_its_parity_count() {
     let (bare, repaired) = (lost(plain.clone()), lost(Class { repair, ..plain }));
     assert!(bare > 700 && repaired < bare / 5, "{repaired} against {bare}");
 }
+
+#[test]
+fn what_a_lost_frame_was_coded_against_lasts_until_its_parity_has_come() {
+    for (compress, is_tcp) in CODECS.into_iter().flat_map(|it| [(it, false), (it, true)]) {
+        // The busy class shares the model, and has no repair of its own.
+        let busy = Class { compress, ..for_port(2, Policy::max_wait_of(ms(100))) };
+        let classes = [busy, repaired(32, 2, Class { compress, ..mt(500) })];
+        let mut net = Net::new(1, 1, |node, settings| {
+            super::packets::transparent(node, settings);
+            settings.classes = classes.to_vec();
+        });
+        net.wire().latency = ms(20);
+        // The first of every 32 protected frames, which has longest to wait.
+        let mut protected = 0;
+        net.drop_if(move |_, _, message| {
+            let parsed = crate::wire::Message::parse(message);
+            let is_protected =
+                matches!(parsed, Some(crate::wire::Message::Frame(it)) if it.protected);
+            protected += usize::from(is_protected);
+            is_protected && protected % 32 == 1
+        });
+        for n in 0..8000 {
+            let payload = [net.payload(60), net.rng.random::<[u8; 4]>().into()].concat();
+            let flow = flow(GATEWAY, 1 + u16::from(n % 4 == 0));
+            let packet = match is_tcp {
+                true => super::tcp::tcp(flow, n * 300, &payload),
+                false => super::packets::udp(flow, &payload),
+            };
+            net.packet(GATEWAY, HUB, &packet);
+            net.run(ms(5));
+        }
+        net.run(secs(60));
+        assert!(net.packets_in_lost_frames() > 0);
+        assert_eq!(net.got.len(), 8000, "{compress:?}, TCP: {is_tcp}");
+    }
+}

@@ -159,8 +159,8 @@ impl DelayEstimator {
         self.previous = None;
     }
 
-    /// Whether a frame that will find the queue empty should ask. On a very slow link the others
-    /// that ask may all end probes, whose queue would in time pass for the path's own delay.
+    /// Whether to request a report that refreshes the base delay. Otherwise a very slow link may
+    /// measure only at the end of probes, when there is a queue.
     pub fn take_base_check(&mut self, now: Time, rate: BitRate) -> bool {
         let is_due = now >= self.base_checked_at + base_period(Some(rate)) / BASE_CHECKS;
         self.base_checked_at = if is_due { now } else { self.base_checked_at };

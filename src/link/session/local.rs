@@ -20,8 +20,8 @@ pub struct Offer {
     pub model: ModelOffer,
 }
 
-/// The most that a peer was ever told it may use. A reload cannot take an offer back.
-#[derive(Clone, Copy, Default)]
+/// What the sender of a frame was told that it may use.
+#[derive(Clone, Copy)]
 pub struct Offered {
     pub channels: u8,
     pub model: ModelOffer,

@@ -71,8 +71,9 @@ pub struct Session {
     bytes: u64,
     /// The frames that have failed a short tag.
     forgeries: u32,
-    /// The first frame sealed with these keys, and one that the peer's `highest` is known to have reached.
+    /// The first frame that was sealed with these keys.
     first_sealed: u64,
+    /// A frame that the peer's `highest` for these keys is known to have reached.
     highest_at_peer: u64,
     /// The peer's highest sequence number under these keys, and when it first used them.
     pub highest: u64,

@@ -95,6 +95,7 @@ function laneFacts(lane, settings) {
     "Buffer needed": optional(lane.window?.advised_buffer, bytes),
     Overflow: optional(lane.window?.overflow_ratio, percent),
     "Compressed to": compressed && percent(lane.compressed_bytes / lane.record_bytes),
+    "Frames without the model": lane.fallback_frames > 0 && count(lane.fallback_frames),
     Parity: settings.repair && bytes(lane.parity_bytes),
   });
 }

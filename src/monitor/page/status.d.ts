@@ -70,6 +70,7 @@ interface Lane {
   queued_packets: number;
   record_bytes: number;
   compressed_bytes: number;
+  fallback_frames: number;
   parity_bytes: number;
   max_wait: number | null;
   max_size: number;
