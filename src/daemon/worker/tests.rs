@@ -70,14 +70,14 @@ impl Site {
         Self { gateway, hub: hub_worker, port, devices, server }
     }
 
-    /// Each device sends `burst` datagrams, and gets each of them back from the server.
-    fn echo(&mut self, burst: usize) {
+    /// Each device sends `burst` datagrams, and gets `copies` of each back from the server.
+    fn echo(&mut self, burst: usize, copies: usize) {
         for device in &self.devices {
             for _ in 0..burst {
                 device.send_to(&[7; 100], self.port).unwrap();
             }
         }
-        let (mut awaited, mut buffer) = (burst * DEVICES, [0; 128]);
+        let (mut awaited, mut buffer) = (copies * burst * DEVICES, [0; 128]);
         let limit = sys::now() + Duration::from_secs(20);
         while awaited > 0 {
             assert!(sys::now() < limit, "{awaited} replies never came");
@@ -87,7 +87,7 @@ impl Site {
                 );
             }
             while let Ok((len, from)) = self.server.recv_from(&mut buffer) {
-                self.server.send_to(&buffer[..len], from).unwrap();
+                (0..copies).for_each(|_| _ = self.server.send_to(&buffer[..len], from).unwrap());
             }
             awaited -=
                 self.devices.iter().filter(|device| device.recv(&mut buffer).is_ok()).count();
@@ -105,14 +105,16 @@ fn the_packet_path_allocates_nothing_in_steady_state() {
         "policy: { type: slot, interval: 1ms, size: 1200 }",
     ] {
         let mut site = Site::new(class);
-        let warming = allocations::during(|| (0..30).for_each(|_| site.echo(12)));
+        let warming = allocations::during(|| (0..30).for_each(|_| site.echo(12, 1)));
+        // However the gateway's frames were spaced, the hub's lane has now been long too.
+        site.echo(1, 12 * DEVICES);
         // A receiver has all its models once a second generation has had time to replace the first.
         for _ in 0..if class.contains("best") { 3 } else { 0 } {
             std::thread::sleep(Duration::from_millis(300));
-            (0..30).for_each(|_| site.echo(12));
+            (0..30).for_each(|_| site.echo(12, 1));
         }
         assert!(warming > 0, "the allocator counts");
-        let steady = allocations::during(|| (0..50).for_each(|_| site.echo(4)));
+        let steady = allocations::during(|| (0..50).for_each(|_| site.echo(4, 1)));
         assert_eq!(steady, 0, "with {class}");
     }
 }
