@@ -1,6 +1,6 @@
 //! Sending again what a restarted hub did not take.
 //!
-//! Such a hub answers each frame with Unknown, so that frame was certainly not delivered. A node that
+//! Such a hub answers each frame with Unknown, so that copy of the frame was not delivered. A node that
 //! calls its peer keeps a copy of its latest packets until a report settles them. Unknown is not
 //! authenticated, so the packets return to their lanes only once a handshake has shown the restart.
 

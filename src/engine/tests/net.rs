@@ -156,6 +156,12 @@ impl Net {
         let Node { engine, settings, .. } = &mut self.network.nodes[node];
         *engine = Engine::new(settings.clone(), self.network.rng.random());
         self.books.nodes[node] = NodeBooks::new(settings);
+        if node == HUB {
+            let (now, to_hub) = (self.network.now, self.sent.iter().filter(|it| it.from != HUB));
+            let frames = to_hub.filter(|sent| sent.may_arrive_again(now));
+            self.books.repeats_allowed +=
+                frames.map(|it| u32::from(it.transmit.packets)).sum::<u32>();
+        }
     }
 
     /// Telemetry-like bytes that start with a serial number, as far as they reach.

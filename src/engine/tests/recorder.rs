@@ -18,6 +18,8 @@ pub struct Sent {
     pub loss: Option<Loss>,
     /// When it reaches its destination address, which may be after the present.
     pub arrives: Option<Time>,
+    /// The same for a second copy, if the link made one.
+    pub copy_arrives: Option<Time>,
     /// Its time in the link's queue, its own transmission included, if it entered the queue.
     pub queued: Option<Duration>,
 }
@@ -26,6 +28,17 @@ impl Sent {
     /// What a frame with a full tag costs beyond its plaintext.
     pub fn overhead(&self) -> usize {
         if self.has_short_header() { OVERHEAD } else { OVERHEAD + 4 }
+    }
+
+    /// Whether it has yet to arrive, although its packets may have: in a copy, or by parity.
+    pub fn may_arrive_again(&self, now: Time) -> bool {
+        let is_protected = matches!(wire::Message::parse(&self.message), Some(wire::Message::Frame(it)) if it.protected);
+        let is_on_its_way = |arrival: Option<Time>| arrival.is_some_and(|at| at >= now);
+        match (is_on_its_way(self.arrives), is_on_its_way(self.copy_arrives)) {
+            (false, false) => false,
+            (true, true) => is_protected,
+            _ => is_protected || self.copy_arrives.is_some(),
+        }
     }
 
     pub fn has_short_header(&self) -> bool {
@@ -48,6 +61,8 @@ pub struct Got {
 #[derive(Default)]
 pub struct Books {
     pub nodes: Vec<NodeBooks>,
+    /// Packets that a hub may have delivered before it restarted, and whose frame it then refuses.
+    pub repeats_allowed: u32,
     /// What may still be delivered by a node with this key, and how often.
     owed: HashMap<(PublicKey, Option<FlowKey>, Vec<u8>), u32>,
 }
@@ -96,6 +111,7 @@ impl Tap for Recorder<'_> {
             lost: fate.arrival.is_err(),
             loss: fate.arrival.err(),
             arrives: fate.arrival.ok(),
+            copy_arrives: fate.duplicate,
             queued: fate.queued,
         });
     }
@@ -113,7 +129,9 @@ impl Tap for Recorder<'_> {
         if self.checks_deliveries {
             let owed = self.books.owed.get_mut(&(books.key, flow, bytes.to_vec()));
             let owed = owed.expect("delivered damaged, or to the wrong place");
-            *owed = owed.checked_sub(1).expect("delivered twice");
+            let count =
+                if *owed == 0 && node == HUB { &mut self.books.repeats_allowed } else { owed };
+            *count = count.checked_sub(1).expect("delivered twice");
         }
         books.delivered += u64::from(delivery.packets);
         let (bytes, reply_to) = (bytes.to_vec(), delivery.reply_to);
