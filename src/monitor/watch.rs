@@ -139,3 +139,24 @@ fn time(sample: &Sample) -> Time {
         Sample::Frame { closed, .. } => closed,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_coding_leaves_is_no_setting_even_if_it_is_more_than_before() {
+        let setup = |coded_share, max_size| LaneSetup {
+            policy: Policy::Bypass,
+            max_wait: None,
+            max_size,
+            coded_share,
+            link_rate: None,
+            frame_overhead: 48,
+            buffer: 4096,
+        };
+        assert!(same_settings(&setup(0.4, 3000), &setup(0.5, 2400)));
+        assert!(same_settings(&setup(1.002, 1200), &setup(1.001, 1200)));
+        assert!(!same_settings(&setup(1.0, 1200), &setup(1.0, 600)));
+    }
+}

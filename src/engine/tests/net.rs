@@ -159,8 +159,7 @@ impl Net {
         if node == HUB {
             let (now, to_hub) = (self.network.now, self.sent.iter().filter(|it| it.from != HUB));
             let frames = to_hub.filter(|sent| sent.may_arrive_again(now));
-            self.books.repeats_allowed +=
-                frames.map(|it| u32::from(it.transmit.packets)).sum::<u32>();
+            self.books.repeats_allowed += frames.map(|it| it.transmit.packets).sum::<u32>();
         }
     }
 

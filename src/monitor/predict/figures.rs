@@ -44,9 +44,10 @@ impl LaneSetup {
         }
     }
 
-    /// Whether compression or shorter TCP headers have saved anything.
+    /// Whether compression or shorter TCP headers have changed the size of any records. Payloads
+    /// that do not compress grow a little.
     pub fn is_coded(&self) -> bool {
-        self.coded_share < 1.0
+        self.coded_share != 1.0
     }
 
     /// What coding lets a frame hold moves from frame to frame, so this takes the mean over a window.
