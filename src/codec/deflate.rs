@@ -24,6 +24,8 @@ const SAMPLE: usize = 4096;
 /// Samples after which a channel without a dictionary asks for a report.
 const FIRST_SAMPLES: usize = 4;
 const MOST_UNCONFIRMED: usize = 512;
+/// Past this many record bytes, level 6 takes half the time of level 7 and saves as much.
+const LARGE_FRAME: usize = 2048;
 
 /// The deflate state, which all channels of an engine share and which is made on first use.
 #[derive(Default)]
@@ -39,6 +41,7 @@ impl Deflater {
     fn deflate(&mut self, input: &[u8]) -> Option<usize> {
         let deflate = self.deflate.get_or_insert_with(|| Compress::new(Compression::new(7), false));
         deflate.reset();
+        deflate.set_level(Compression::new(if input.len() > LARGE_FRAME { 6 } else { 7 })).ok()?;
         if !self.dictionary.is_empty() {
             deflate.set_dictionary(&self.dictionary).ok()?;
         }
