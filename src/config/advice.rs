@@ -11,7 +11,6 @@ use super::policy::frame_capacity;
 use super::units::{show_duration, show_rate, show_size};
 use super::{Port, PortKind, Problem};
 use crate::aggregate::{Compress, Fill, Match, Policy, Slot, Thresholds};
-use crate::codec::model_share;
 use crate::engine::{Deliver, Limits, Mtu, PeerSettings};
 use crate::wire::MAX_MESSAGE;
 
@@ -139,9 +138,7 @@ impl Review<'_> {
     }
 
     fn no_model(&self, Written { class, map }: &Written) -> Option<Problem> {
-        let peers = self.peers.len().max(1);
-        let rate = self.limits.model_rate_for(peers, self.workers);
-        let share = model_share(self.limits.model_memory / peers, rate / peers);
+        let share = self.limits.model_share(self.peers.len(), self.workers);
         (class.compress == Compress::Best && share.rate == 0).then(|| {
             map.place_of("compress").problem(
                 "the limits leave no room for a model for each peer, so `best` acts as `fast`",

@@ -7,8 +7,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::aggregate::Class;
+use crate::codec;
 use crate::link::{Mtu, PrivateKey, PublicKey, Rate};
 use crate::packet::FlowKey;
+use crate::wire::ModelOffer;
 
 /// A node's key, peers, classes and limits. [`Settings::from_yaml`] makes them.
 #[derive(Clone, Debug)]
@@ -134,10 +136,13 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// Unless it is configured, 1 KiB for each peer, within what a gateway and a hub can spare.
-    /// The upper limit takes about a third of each worker's core.
-    pub fn model_rate_for(&self, peers: usize, workers: u8) -> usize {
-        self.model_rate.unwrap_or((peers << 10).clamp(128 << 10, usize::from(workers) << 19))
+    /// What each peer gets of the models' memory and rate, whichever worker serves it.
+    pub fn model_share(&self, peers: usize, workers: u8) -> ModelOffer {
+        // Unless it is configured, the rate is 1 KiB for each peer, within what a gateway and a
+        // hub can spare. The upper limit takes about a third of each worker's core.
+        let (peers, most) = (peers.max(1), usize::from(workers) << 19);
+        let rate = self.model_rate.unwrap_or((peers << 10).clamp(128 << 10, most));
+        codec::model_share(self.model_memory / peers, rate / peers)
     }
 }
 

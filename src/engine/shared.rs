@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::stats::{ClassStats, DropReason, NodeStats, Sample};
 use super::{Limits, PeerId, Settings};
 use crate::aggregate::Class;
-use crate::codec::{self, Scratch};
+use crate::codec::Scratch;
 use crate::link::{Duplicate, Local, Offer};
 use crate::repair::ParityEncoder;
 use crate::time::Time;
@@ -113,10 +113,7 @@ fn offer(settings: &Settings) -> Offer {
     Offer { features, flows, dictionaries, repair_frames, model }
 }
 
-/// Every peer of the node gets the same, whichever worker serves it.
 fn model_share(settings: &Settings) -> ModelOffer {
-    let peers = settings.peers.len().max(1);
-    let (memory, rate) =
-        (settings.limits.model_memory, settings.limits.model_rate_for(peers, settings.shard.count));
-    codec::model_share(memory / peers, if settings.offer_extensions { rate / peers } else { 0 })
+    let share = settings.limits.model_share(settings.peers.len(), settings.shard.count);
+    if settings.offer_extensions { share } else { ModelOffer::default() }
 }

@@ -8,6 +8,7 @@ mod bit_rate;
 mod congestion;
 mod delay;
 mod estimator;
+mod framing;
 mod mtu;
 mod pacer;
 mod round_trip;
@@ -17,14 +18,14 @@ use std::time::Duration;
 
 pub use bit_rate::BitRate;
 pub use estimator::LEAST_ASK_GAP;
+pub use framing::Framing;
 pub use mtu::{Mtu, MtuProbe};
 pub use round_trip::Exchange;
 
 use super::sent::{Feedback, SentFrame, SentFrames};
 use super::{FrameInfo, Path, SourcePort};
-use crate::packet::udp_overhead;
 use crate::time::Time;
-use crate::wire::{HEADER_LEN, Report, SHORT_HEADER_LEN, TAG_LEN};
+use crate::wire::TAG_LEN;
 use delay::{DelayEstimator, DelaySample};
 use estimator::RateEstimator;
 use mtu::PathMtu;
@@ -68,13 +69,6 @@ impl Rate {
 pub struct QueueDelay {
     pub delay: Duration,
     pub measured_at: Time,
-}
-
-/// What the session in use puts around a plaintext.
-#[derive(Clone, Copy)]
-pub struct Framing {
-    pub has_short_headers: bool,
-    pub tag_len: usize,
 }
 
 pub struct PathState {
@@ -165,35 +159,6 @@ impl PathState {
     /// Earlier delays no longer compare with new ones, because the path or the peer's clock is new.
     pub fn forget_delays(&mut self) {
         self.delay = DelayEstimator::default();
-    }
-
-    /// What a frame with a header of `header_len` costs beyond its plaintext.
-    pub fn overhead_with(&self, header_len: usize) -> usize {
-        header_len + self.framing.tag_len + udp_overhead(self.is_ipv6())
-    }
-
-    /// What most frames cost beyond their plaintext.
-    pub fn overhead(&self) -> usize {
-        self.overhead_with(if self.framing.has_short_headers {
-            SHORT_HEADER_LEN
-        } else {
-            HEADER_LEN
-        })
-    }
-
-    /// The most plaintext that a frame can hold now, whichever header it gets.
-    pub fn room(&self) -> usize {
-        self.mtu.size() - self.overhead_with(HEADER_LEN)
-    }
-
-    /// What a frame with a long header and a full tag costs beyond its plaintext.
-    pub fn most_overhead(&self) -> usize {
-        HEADER_LEN + TAG_LEN + udp_overhead(self.is_ipv6())
-    }
-
-    /// What a long report costs, near enough.
-    pub fn report_size(&self) -> usize {
-        self.most_overhead() + Report::LEAST_LONG
     }
 
     /// Whether `bytes` are known to cross the bottleneck within `time`.
