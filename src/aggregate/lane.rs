@@ -82,6 +82,8 @@ pub struct Lane {
     policy: Policy,
     buffer: usize,
     memory: usize,
+    /// Packets that take this much memory can surely be added before the lane is half full.
+    known_room: usize,
     max_age: Option<Duration>,
     pub(super) priority: i32,
     pub(super) weight: i64,
@@ -101,6 +103,7 @@ impl Lane {
             policy: class.policy,
             buffer: class.buffer,
             memory,
+            known_room: 0,
             max_age: class.max_age,
             priority: class.priority,
             weight: class.weight.into(),
@@ -159,10 +162,23 @@ impl Lane {
         }
     }
 
-    /// Whether the lane is at most half full with a record of `size` more.
+    /// Whether the lane is at most half full with a record of `size` more. It must be asked before
+    /// each [`Lane::push`].
     #[inline]
-    pub fn is_roomy(&self, size: usize) -> bool {
-        self.fits(self.queue.len() + 1, self.queue.record_bytes() + size, 2)
+    pub fn stays_roomy(&mut self, size: usize) -> bool {
+        let Some(left) = self.known_room.checked_sub(Queue::memory_for(1, size)) else {
+            return self.measure_room(size);
+        };
+        self.known_room = left;
+        true
+    }
+
+    #[cold]
+    fn measure_room(&mut self, size: usize) -> bool {
+        let (packets, bytes) = (self.queue.len() + 1, self.queue.record_bytes() + size);
+        let in_memory = (self.memory / 2).saturating_sub(Queue::memory_for(packets, bytes));
+        self.known_room = in_memory.min((self.buffer / 2).saturating_sub(bytes));
+        self.fits(packets, bytes, 2)
     }
 
     /// `write` must append exactly the entry's body.
@@ -177,6 +193,7 @@ impl Lane {
     /// Puts packets that have been sent before at the front, even if the lane has no room for them.
     pub fn requeue(&mut self, packets: &[(Entry, &[u8])]) {
         self.queue.requeue(packets);
+        self.known_room = 0;
         self.on_front_changed();
     }
 

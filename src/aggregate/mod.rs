@@ -11,7 +11,7 @@ mod slots;
 pub use class::{Class, Compress, Fill, Match, Policy, Repair, Slot, Thresholds};
 pub use classify::Candidates;
 pub use lane::{Close, Conditions, Cut, Lane};
-pub use queue::{Entry, Front, Queue, Split};
+pub use queue::{Entry, Front, Overheads, Queue, Split};
 pub use schedule::Scheduler;
 
 /// What closed a frame.

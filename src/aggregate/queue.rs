@@ -8,15 +8,26 @@ use crate::time::Time;
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
     pub arrival: Time,
-    /// From the top: 32 bits of flow, 24 of the body's length, and 8 of the length of its record's
-    /// tag and length. With only two fields, an entry is passed in registers.
+    /// From the top: 32 bits of flow, 18 of the body's length, 6 of the length of the headers that
+    /// stay behind, and 8 of the length of its record's tag and length. With only two fields, an
+    /// entry is passed in registers.
     packed: u64,
+}
+
+/// The lengths that a packet has besides that of its body.
+#[derive(Clone, Copy)]
+pub struct Overheads {
+    /// Its record's tag and length.
+    pub record: u8,
+    /// The IP and UDP headers that its flow stands for.
+    pub native: u8,
 }
 
 impl Entry {
     #[inline]
-    pub fn new(arrival: Time, flow: FlowId, head_len: usize, body_len: usize) -> Self {
-        Self { arrival, packed: u64::from(flow.0) << 32 | (body_len << 8 | head_len) as u64 }
+    pub fn new(arrival: Time, flow: FlowId, overheads: Overheads, body_len: usize) -> Self {
+        let overheads = u64::from(overheads.native) << 8 | u64::from(overheads.record);
+        Self { arrival, packed: u64::from(flow.0) << 32 | (body_len as u64) << 14 | overheads }
     }
 
     #[inline]
@@ -26,7 +37,13 @@ impl Entry {
 
     #[inline]
     pub fn body_len(&self) -> usize {
-        (self.packed as u32 >> 8) as usize
+        (self.packed as u32 >> 14) as usize
+    }
+
+    /// What the packet would have cost without Sheaf.
+    #[inline]
+    pub fn native_len(&self) -> usize {
+        self.body_len() + (self.packed >> 8 & 0x3f) as usize
     }
 
     /// The length of its record, by which policies and buffers count.
@@ -50,6 +67,7 @@ pub struct Split {
 pub struct Front {
     pub count: usize,
     pub body_bytes: usize,
+    pub native_bytes: usize,
     record_bytes: usize,
 }
 
@@ -58,6 +76,7 @@ impl Front {
     pub fn add(&mut self, entry: &Entry) {
         self.count += 1;
         self.body_bytes += entry.body_len();
+        self.native_bytes += entry.native_len();
         self.record_bytes += entry.size();
     }
 }

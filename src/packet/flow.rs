@@ -113,12 +113,12 @@ impl Hash for FlowKey {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
         let ports = u32::from(self.src_port) << 16 | u32::from(self.dst_port);
-        // An IPv4 flow fits one round of the hash.
-        if self.src >> 32 != MAPPED || self.dst >> 32 != MAPPED {
+        // A mapped address has 48 bits, so an IPv4 flow fits one round of the hash.
+        if (self.src | self.dst) >> 48 != 0 {
             state.write_u128(self.src);
             state.write_u128(self.dst);
         }
-        state.write_u128(self.src << 96 | u128::from(self.dst as u32) << 64 | u128::from(ports));
+        state.write_u128(self.src << 80 ^ self.dst << 32 ^ u128::from(ports));
     }
 }
 

@@ -114,15 +114,19 @@ impl Protector {
     /// The oldest frame whose parity has yet to leave.
     #[inline]
     pub fn oldest_frame(&self) -> Option<u64> {
-        let closed = self.closed.front().map(|closed| &closed.group);
-        closed.or(self.open.first()).map(Group::first_sequence)
+        self.oldest_group().map(Group::first_sequence)
+    }
+
+    #[inline]
+    fn oldest_group(&self) -> Option<&Group> {
+        self.closed.front().map(|closed| &closed.group).or(self.open.first())
     }
 
     /// When the next parity frame has to leave.
     #[inline]
     pub fn due(&self, now: Time, store: PeerStore) -> Option<Time> {
         let (_, max_wait) = self.settings?;
-        let oldest = self.closed.front().map(|closed| &closed.group).or(self.open.first())?;
+        let oldest = self.oldest_group()?;
         let open = (self.open_frames > 0).then(|| self.opened_at + max_wait);
         let by_time = self.closed.iter().map(|closed| closed.due).chain(open).min()?;
         Some(if self.is_at_risk(oldest, store) { by_time.min(now) } else { by_time })

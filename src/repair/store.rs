@@ -13,48 +13,59 @@ struct Kept {
     plaintext: Vec<u8>,
     /// For a parity frame, the first member of its group.
     parity_of: Option<u64>,
-    /// Its group is whole or has had all its parity, so it is the first to make room.
+    /// Its group has had all its parity, so it is the first to make room.
     is_spent: bool,
 }
 
 /// The latest protected frames and unused parity, in order of sequence number. Spent frames give
 /// way first, so that a busy class cannot push out the open group of a slow one.
 #[derive(Default)]
-pub struct Store(VecDeque<Kept>);
+pub struct Store {
+    kept: VecDeque<Kept>,
+    /// The buffers of frames whose group became whole.
+    spare: Vec<Vec<u8>>,
+}
 
 impl Store {
     /// Keeps a frame's plaintext among at most `limit`.
     pub fn keep(&mut self, sequence: u64, plaintext: &[u8], parity_of: Option<u64>, limit: usize) {
-        let mut buffer = Vec::new();
-        while self.0.len() >= limit {
-            let spent = self.0.iter().position(|kept| kept.is_spent);
-            let Some(old) = self.0.remove(spent.unwrap_or(0)) else { return };
+        let mut buffer = self.spare.pop().unwrap_or_default();
+        while self.kept.len() >= limit {
+            let spent = self.kept.iter().position(|kept| kept.is_spent);
+            let Some(old) = self.kept.remove(spent.unwrap_or(0)) else { return };
             buffer = old.plaintext;
         }
         plaintext.clone_into(&mut buffer);
         let (Ok(at) | Err(at)) = self.position(sequence);
-        self.0.insert(at, Kept { sequence, plaintext: buffer, parity_of, is_spent: false });
+        self.kept.insert(at, Kept { sequence, plaintext: buffer, parity_of, is_spent: false });
     }
 
-    /// Marks the frames of the group of `parity`, which came in frame `sequence`, as spent.
-    pub fn release(&mut self, parity: &Parity, sequence: u64) {
-        let mut members = parity.members(sequence).peekable();
-        let Some(&first) = members.peek() else { return };
-        let (Ok(start) | Err(start)) = self.position(first);
-        for kept in self.0.range_mut(start..) {
-            while members.next_if(|&member| member < kept.sequence).is_some() {}
-            kept.is_spent |=
-                members.peek() == Some(&kept.sequence) || kept.parity_of == Some(first);
-        }
+    /// The group of `parity`, which came in frame `sequence`, will get no more parity. Its frames
+    /// are kept while there is room, since a late member may still complete it.
+    pub fn on_last_parity(&mut self, parity: &Parity, sequence: u64) {
+        let mut is_of_group = group_of(parity, sequence);
+        self.kept.iter_mut().for_each(|kept| kept.is_spent |= is_of_group(kept));
+    }
+
+    /// Forgets the group of `parity`, which lacks no frame.
+    pub fn on_whole(&mut self, parity: &Parity, sequence: u64) {
+        let mut is_of_group = group_of(parity, sequence);
+        self.kept.retain_mut(|kept| {
+            let is_needed = !is_of_group(kept);
+            if !is_needed {
+                self.spare.push(std::mem::take(&mut kept.plaintext));
+            }
+            is_needed
+        });
     }
 
     fn position(&self, sequence: u64) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&sequence, |kept| kept.sequence)
+        self.kept.binary_search_by_key(&sequence, |kept| kept.sequence)
     }
 
     /// The `missing` frames of the group of `member`, if enough of that group is here.
     pub fn repair(&self, member: u64, missing: impl Fn(u64) -> bool) -> Vec<(u64, Vec<u8>)> {
-        let parities = self.0.iter().filter_map(|Kept { sequence, plaintext, .. }| {
+        let parities = self.kept.iter().filter_map(|Kept { sequence, plaintext, .. }| {
             let Record::Parity(parity) = Records(plaintext).next()? else { return None };
             let members = parity.members(*sequence);
             members.clone().any(|n| n == member).then_some((parity, members))
@@ -68,7 +79,7 @@ impl Store {
         if members.len() == 1 {
             return wanted.filter_map(|(_, n)| unpack(n, parity.shard)).collect();
         }
-        let find = |n| self.position(n).ok().map(|at| &self.0[at].plaintext);
+        let find = |n| self.position(n).ok().map(|at| &self.kept[at].plaintext);
         let present = members.clone().enumerate().filter_map(|(at, n)| Some((at, find(n)?)));
         let enough = present.clone().count() + parities.clone().count() >= members.len();
         let decode = || {
@@ -87,5 +98,15 @@ impl Store {
             wanted.clone().map(|(at, n)| unpack(n, restored.restored_original(at)?)).collect()
         };
         (enough && wanted.clone().next().is_some()).then(decode).flatten().unwrap_or_default()
+    }
+}
+
+/// Says whether a frame belongs to the group of `parity`. It must be asked in order of sequence.
+fn group_of(parity: &Parity, sequence: u64) -> impl FnMut(&Kept) -> bool {
+    let mut members = parity.members(sequence).peekable();
+    let first = members.peek().copied();
+    move |kept| {
+        while members.next_if(|&member| member < kept.sequence).is_some() {}
+        members.peek() == Some(&kept.sequence) || first.is_some() && kept.parity_of == first
     }
 }

@@ -73,12 +73,16 @@ pub struct AccessCheck<'a> {
 impl AccessCheck<'_> {
     /// [`AccessCheck::flow`], unless `cached` still holds.
     #[inline]
-    pub fn cached(&mut self, key: &FlowKey, cached: &mut CachedDecision) -> Decision {
+    pub fn cached<'c>(
+        &mut self,
+        key: &FlowKey,
+        cached: &'c mut CachedDecision,
+    ) -> Result<&'c Egress, DropReason> {
         let generation = self.sent_flows.generation;
         if cached.generation != generation {
             *cached = CachedDecision { generation, decision: self.flow(key) };
         }
-        cached.decision
+        cached.decision.as_ref().map_err(|&reason| reason)
     }
 
     pub fn flow(&mut self, key: &FlowKey) -> Decision {

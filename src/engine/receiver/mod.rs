@@ -171,8 +171,10 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
                 self.epoch.store.keep(sequence, plaintext, parity.members(sequence).next(), limit);
                 self.rebuild_group_of(member);
             }
-            if parity.index + 1 == parity.count || missing(self.context.window).is_none() {
-                self.epoch.store.release(&parity, sequence);
+            if missing(self.context.window).is_none() {
+                self.epoch.store.on_whole(&parity, sequence);
+            } else if parity.index + 1 == parity.count {
+                self.epoch.store.on_last_parity(&parity, sequence);
             }
         }
     }

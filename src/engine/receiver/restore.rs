@@ -17,7 +17,7 @@ type Restored = Result<(), DropReason>;
 /// Where an admitted packet goes.
 struct Exit<'a, F> {
     peer: PeerId,
-    egress: Egress,
+    egress: &'a Egress,
     deliver: &'a mut F,
 }
 
@@ -77,6 +77,7 @@ impl<F: FnMut(Delivery)> Exit<'_, F> {
     }
 
     /// Does what the sender's own IP stack would have done.
+    #[inline(never)]
     fn datagram_as_packet(
         &mut self,
         shared: &mut Shared,
@@ -122,7 +123,7 @@ impl<F> Context<'_, F> {
 
 impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
     /// Restores a record of flow `number` that came in frame `sequence`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn restore_flow(&mut self, sequence: u64, number: u32, body: &[u8]) {
         let context = &mut *self.context;
         let flow = self.epoch.flows.get(number, sequence).ok_or(DropReason::UnknownFlow);
@@ -185,7 +186,8 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         }
         let restored =
             context.access_check(self.conversations).packet(&packet).and_then(|egress| {
-                let mut exit = Exit { peer: context.peer, egress, deliver: context.deliver };
+                let mut exit =
+                    Exit { peer: context.peer, egress: &egress, deliver: context.deliver };
                 if egress.as_datagram {
                     return exit.transport(packet.flow, packet.dscp(), packet.transport(), 1);
                 }
@@ -210,7 +212,8 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         let (context, count) = (&mut *self.context, joined.packets().len() as u32);
         let restored =
             context.access_check(self.conversations).flow(&joined.flow).and_then(|egress| {
-                let mut exit = Exit { peer: context.peer, egress, deliver: context.deliver };
+                let mut exit =
+                    Exit { peer: context.peer, egress: &egress, deliver: context.deliver };
                 if egress.as_datagram {
                     return exit.transport(joined.flow, joined.dscp, &joined.transport(), count);
                 }

@@ -2,7 +2,7 @@
 
 use super::Sender;
 use super::flows::{Flow, Opener};
-use crate::aggregate::{Entry, Lane};
+use crate::aggregate::{Entry, Lane, Overheads};
 use crate::codec::FlowId;
 use crate::engine::Inlet;
 use crate::engine::receiver::Conversations;
@@ -66,8 +66,9 @@ impl Sender {
         };
         let (flow, len) = (self.flows.get(id), packet.lead.len() + packet.body.len());
         let class = flow.classes.pick(&shared.classes, packet.size);
-        let entry =
-            Entry::new(packet.arrival, id, usize::from(flow.tag_len) + number::len(len), len);
+        let record = flow.tag_len + number::len(len) as u8;
+        let overheads = Overheads { record, native: flow.header_len };
+        let entry = Entry::new(packet.arrival, id, overheads, len);
         self.new_bytes += entry.size();
         self.push(
             shared,
@@ -132,7 +133,8 @@ impl Sender {
         flow.classify(&shared.classes, dscp);
         let class = flow.classes.pick(&shared.classes, size);
         let (travels_whole, is_tcp) = (flow.shape.is_none(), flow.key.protocol() == Protocol::TCP);
-        let added = self.flows.add(flow, class)?;
+        let waiting = self.lanes.iter().flat_map(|lane| lane.queue().entries());
+        let added = self.flows.add(flow, class, waiting)?;
         shared.node.flows_evicted.add(added.evicted_another.into());
         self.flows.get_mut(added.id).tag_len =
             self.numbers.open(added.id, travels_whole, is_tcp) as u8;
@@ -147,7 +149,7 @@ impl Sender {
         entry: Entry,
         write: impl FnOnce(&mut Vec<u8>),
     ) {
-        if self.lanes[class].is_roomy(entry.size()) || self.make_room(shared, class, entry) {
+        if self.lanes[class].stays_roomy(entry.size()) || self.make_room(shared, class, entry) {
             self.lanes[class].push(entry, write);
             self.flows.hold(entry.flow());
             shared.queued += 1;

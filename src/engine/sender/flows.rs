@@ -33,12 +33,12 @@ pub struct Flow {
     pub opener: Opener,
     pub classes: Candidates,
     /// The header bytes that a packet would have had beyond its record's body.
-    header_len: u8,
+    pub header_len: u8,
     /// The length that the tag of its records is likely to have.
     pub tag_len: u8,
     /// The class whose room it takes.
     owner: u8,
-    /// Its packets in lanes.
+    /// Its packets in lanes, if the table counts those.
     waiting: u32,
     /// It was used since the search for a flow to evict last came by.
     is_recent: bool,
@@ -69,11 +69,6 @@ impl Flow {
     pub fn class_of(&self, classes: &[Class], body: &[u8]) -> usize {
         let udp_shape = self.shape.filter(|_| self.key.protocol() == Protocol::UDP);
         self.classes.pick(classes, body.len() - udp_shape.map_or(0, |shape| shape.lead_len()))
-    }
-
-    /// What one of its packets would have cost without Sheaf.
-    pub fn native_len(&self, entry: &Entry) -> usize {
-        usize::from(self.header_len) + entry.body_len()
     }
 
     pub fn classify(&mut self, classes: &[Class], dscp: u8) {
@@ -111,6 +106,8 @@ pub struct FlowTable {
     /// By class.
     shares: Vec<Share>,
     limit: usize,
+    /// Only eviction needs [`Flow::waiting`], so it is counted from the first eviction on.
+    counts_waiting: bool,
     /// A bit for each class whose flows are known to all have packets waiting.
     all_busy: u64,
     /// Counts the changes that can alter whether a packet from the peer is a reply.
@@ -126,6 +123,7 @@ impl FlowTable {
             hasher: FixedState::with_seed(seed),
             shares: Vec::new(),
             limit: limit as usize,
+            counts_waiting: false,
             all_busy: 0,
             generation: 0,
         }
@@ -174,10 +172,18 @@ impl FlowTable {
         &mut self.flows[id.0 as usize]
     }
 
-    /// Adds a flow to the room of `class`. Fails if that is full of flows with packets waiting.
-    pub fn add(&mut self, flow: Flow, class: usize) -> Option<Added> {
+    /// Adds a flow to the room of `class`. Fails if that is full of flows with packets `waiting`.
+    pub fn add<'e>(
+        &mut self,
+        flow: Flow,
+        class: usize,
+        waiting: impl Iterator<Item = &'e Entry>,
+    ) -> Option<Added> {
         let (hash, flow) = (self.hasher.hash_one(flow.key), Flow { owner: class as u8, ..flow });
         let is_full = self.shares[class].flows.len() >= self.limit;
+        if is_full && !std::mem::replace(&mut self.counts_waiting, true) {
+            waiting.for_each(|entry| self.get_mut(entry.flow()).waiting += 1);
+        }
         let id = if is_full { self.evict(class)? } else { FlowId(self.flows.len() as u32) };
         if is_full {
             *self.get_mut(id) = flow;
@@ -220,23 +226,19 @@ impl FlowTable {
     #[inline]
     pub fn hold(&mut self, id: FlowId) {
         let flow = &mut self.flows[id.0 as usize];
-        (flow.waiting, flow.is_recent) = (flow.waiting + 1, true);
+        flow.is_recent = true;
+        if self.counts_waiting {
+            flow.waiting += 1;
+        }
     }
 
-    /// Notes that packets have left their lane, and returns the header bytes that they would have
-    /// had beyond their records' bodies.
+    /// Notes that packets have left their lane.
     #[inline]
-    pub fn release(&mut self, entries: &[Entry]) -> usize {
-        let mut header_bytes = 0;
-        for entry in entries {
+    pub fn release(&mut self, entries: &[Entry]) {
+        for entry in if self.counts_waiting { entries } else { &[] } {
             let flow = &mut self.flows[entry.flow().0 as usize];
             flow.waiting -= 1;
-            header_bytes += usize::from(flow.header_len);
+            self.all_busy &= !(u64::from(flow.waiting == 0) << flow.owner);
         }
-        if self.all_busy != 0 {
-            let flows = entries.iter().map(|entry| &self.flows[entry.flow().0 as usize]);
-            flows.for_each(|flow| self.all_busy &= !(u64::from(flow.waiting == 0) << flow.owner));
-        }
-        header_bytes
     }
 }

@@ -32,7 +32,7 @@ pub use flows::{FlowTable, Opener};
 use super::Transmit;
 use super::shared::Shared;
 use super::stats::{DropReason, LaneStats, PeerStats};
-use crate::aggregate::{Class, Close, Conditions, Lane, Scheduler, Trigger};
+use crate::aggregate::{Class, Close, Conditions, Entry, Lane, Scheduler, Trigger};
 use crate::codec::{Encoders, FlowId, FlowNumbers, Method, OutgoingTcp};
 use crate::link::{Event, Fate, FrameInfo, Item, Link, PLAINTEXT_AT, Sealed};
 use crate::repair::{PeerStore, Protector};
@@ -247,11 +247,10 @@ impl Sender {
     fn remove_sent(&mut self, shared: &mut Shared, class: usize, packed: &Packed) {
         let (lane, count) = (&mut self.lanes[class], packed.ended.count);
         let entries = &lane.queue().entries()[..count];
-        let native_bytes = self.flows.release(entries) + packed.ended.body_bytes;
-        let resent = entries.iter().take(lane.queue().resent());
+        self.flows.release(entries);
         let counted: usize =
-            resent.map(|entry| self.flows.get(entry.flow()).native_len(entry)).sum();
-        self.stats.native_bytes.add((native_bytes - counted) as u64);
+            entries.iter().take(lane.queue().resent()).map(Entry::native_len).sum();
+        self.stats.native_bytes.add((packed.ended.native_bytes - counted) as u64);
         lane.remove_sent(packed.ended, packed.split);
         shared.queued -= count as u64;
         account::show_queue(&self.states[class].stats, lane.queue());
