@@ -8,6 +8,8 @@ use crate::time::Time;
 
 /// A shorter wait at the bottleneck is no sign of congestion.
 const LEAST_QUEUE: Duration = Duration::from_millis(50);
+/// Once a paced link has seen a queue, the wait must fall to this for the queue to be gone.
+const DRAINED_QUEUE: Duration = Duration::from_millis(25);
 /// Before it first slows down, a link wants to see a queue last this long.
 const LEAST_DURATION: Duration = Duration::from_millis(500);
 /// In a queue or right after one, losing a third of this many frames or more shows an overflow.
@@ -36,6 +38,16 @@ struct Episode {
     drains: u32,
     /// Frames sent after this have not met the queue that was last drained.
     drained_at: Time,
+}
+
+impl Episode {
+    /// How many drains the delay has outlasted, now that `sample` still shows it.
+    fn count_drains(&mut self, now: Time, sample: &DelaySample) -> u32 {
+        if sample.sent_at >= self.drained_at {
+            (self.drains, self.drained_at) = (self.drains + 1, now);
+        }
+        self.drains
+    }
 }
 
 #[derive(Default)]
@@ -78,19 +90,26 @@ impl CongestionDetector {
         expected: Duration,
         mtu: usize,
     ) -> Signal {
-        if !shows_queue(sample, expected, mtu / 2) {
+        let signal = if shows_queue(sample, expected, mtu / 2) {
+            let Some((_, rate)) = self.extend(now, sample) else {
+                let rate = sample.delivered_rate;
+                return if has_overflowed(sample) {
+                    Signal::Overuse(rate)
+                } else {
+                    Signal::Suspect
+                };
+            };
+            Signal::Overuse(rate)
+        } else if self.sees_queue() && sample.queue > expected + DRAINED_QUEUE {
+            // The pause of a drain lowers the delivered rate, which hides a delay that is still
+            // there. If that ended the episode, a longer path would be drained again and again.
+            Signal::Suspect
+        } else {
             self.0 = None;
             return Signal::Clear;
-        }
-        let Some((episode, rate)) = self.extend(now, sample) else {
-            let rate = sample.delivered_rate;
-            return if has_overflowed(sample) { Signal::Overuse(rate) } else { Signal::Suspect };
         };
-        if sample.sent_at >= episode.drained_at {
-            (episode.drains, episode.drained_at) = (episode.drains + 1, now);
-        }
-        if episode.drains < MOST_DRAINS {
-            return Signal::Overuse(rate);
+        if self.0.as_mut().is_none_or(|episode| episode.count_drains(now, sample) < MOST_DRAINS) {
+            return signal;
         }
         self.0 = None;
         // A base that is raised too far falls again with the next small frame.

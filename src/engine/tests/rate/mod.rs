@@ -230,6 +230,17 @@ fn a_longer_route_is_not_taken_for_a_queue() {
 }
 
 #[test]
+fn a_slow_link_under_overload_fills_again_soon_after_its_route_grows_longer() {
+    for (rate, round_trip) in [(20_000, 2000), (64_000, 600), (256_000, 150), (256_000, 2000)] {
+        let mut bench = plain(Link::new(rate, ms(50), secs(10)));
+        bench.load(2 * rate, secs(60));
+        bench.net.wire().latency = ms(round_trip) / 2;
+        let measured = bench.overload();
+        assert!(measured.meets_targets(), "{rate} bit/s, {round_trip} ms: {measured:?}");
+    }
+}
+
+#[test]
 fn a_queue_on_the_way_back_does_not_slow_the_way_out() {
     let mut bench = Bench::new(CELLULAR, |node, settings| {
         settings.peers[0].rate = if node == HUB { Rate::Off } else { Rate::Auto };
