@@ -52,6 +52,7 @@ mod engine;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod host;
 mod link;
 mod model;
 mod monitor;

@@ -26,6 +26,7 @@ pub struct Overheads {
 impl Entry {
     #[inline]
     pub fn new(arrival: Time, flow: FlowId, overheads: Overheads, body_len: usize) -> Self {
+        debug_assert!(overheads.native < 1 << 6 && body_len < 1 << 18);
         let overheads = u64::from(overheads.native) << 8 | u64::from(overheads.record);
         Self { arrival, packed: u64::from(flow.0) << 32 | (body_len as u64) << 14 | overheads }
     }

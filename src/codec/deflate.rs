@@ -41,6 +41,7 @@ impl Deflater {
     fn deflate(&mut self, input: &[u8]) -> Option<usize> {
         let deflate = self.deflate.get_or_insert_with(|| Compress::new(Compression::new(7), false));
         deflate.reset();
+        // Anywhere but at the start of a stream, a new level would end a block.
         deflate.set_level(Compression::new(if input.len() > LARGE_FRAME { 6 } else { 7 })).ok()?;
         if !self.dictionary.is_empty() {
             deflate.set_dictionary(&self.dictionary).ok()?;

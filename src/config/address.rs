@@ -35,10 +35,44 @@ pub fn remote(text: &str) -> Parsed<SocketAddr> {
     Ok(address)
 }
 
+/// A port's `to`, which the peer must be able to reach without looking anything up.
+pub fn destination(text: &str) -> Parsed<SocketAddr> {
+    remote(text).map_err(|advice| match endpoint(text) {
+        Ok(Endpoint::Name { port, .. }) => format!(
+            "write an address that stands for it, such as \"192.0.2.1:{port}\", and give the peer \
+             `servers: {{ \"192.0.2.1:{port}\": \"{text}\" }}`"
+        ),
+        _ => advice,
+    })
+}
+
+/// A link-local address with the name of its interface, such as `[fe80::1%lan0]:5683`.
+pub fn with_zone(text: &str) -> Option<(SocketAddr, String)> {
+    let (ip, rest) = text.strip_prefix('[')?.split_once('%')?;
+    let (zone, port) = rest.rsplit_once("]:")?;
+    let address = SocketAddr::new(ip.parse().ok()?, port.parse().ok()?);
+    let is_name = zone.parse::<u32>().is_err();
+    (is_name && needs_zone(address)).then_some((address, interface(zone).ok()?))
+}
+
+/// Whether an address means nothing without an interface, and names none.
+pub fn needs_zone(address: SocketAddr) -> bool {
+    let SocketAddr::V6(address) = address else { return false };
+    let is_link_group = address.ip().is_multicast() && address.ip().octets()[1] & 0x0f <= 2;
+    address.scope_id() == 0 && (address.ip().is_unicast_link_local() || is_link_group)
+}
+
 /// An address or a host name, with a port.
 pub fn endpoint(text: &str) -> Parsed<Endpoint> {
     if text.parse::<SocketAddr>().is_ok() {
         return remote(text).map(Endpoint::Address);
+    }
+    // The resolver turns the interface's name into its index, whenever that comes or changes.
+    if let Some((address, zone)) = with_zone(text).filter(|(address, _)| address.port() != 0) {
+        return Ok(Endpoint::Name {
+            host: format!("{}%{zone}", address.ip()),
+            port: address.port(),
+        });
     }
     let named = text.rsplit_once(':').and_then(|(host, port)| {
         let port = port.parse().ok().filter(|&port| port != 0)?;
@@ -102,6 +136,11 @@ pub fn allow(text: &str) -> Parsed<Allow> {
         .rsplit_once(':')
         .filter(|(net, _)| !net.contains(':') || net.ends_with(']') || net.contains('/'));
     let (net, range) = with_ports.map_or((text, None), |(net, range)| (net, Some(range)));
+    if is_host_name(net) && range.is_some_and(|range| ports(range).is_ok()) {
+        return Err(
+            "write the address to which the peer sends; `servers` leads that to a name".to_owned()
+        );
+    }
     if interface_address(&bare(net)).is_err() {
         return Err("write an address or a network, with ports if you wish: \"10.0.3.2:5683\", \
                     \"10.0.4.0/24\" or \"[fd00::/64]:5683-5690\""

@@ -16,6 +16,7 @@ mod policy;
 mod port;
 mod problem;
 mod root;
+mod server;
 mod starter;
 #[cfg(test)]
 mod tests;
@@ -33,7 +34,9 @@ pub use peer::{mtu as parse_mtu, rate as parse_rate};
 pub use policy::{check_slot_size, frame_capacity, parse_policy, policy_yaml};
 pub use problem::{Place, Placed, Problem};
 pub use starter::Starter;
-pub use types::{CaptureMode, Config, Endpoint, ModelSettings, Port, PortKind, SocketLimits};
+pub use types::{
+    CaptureMode, Config, Endpoint, ModelSettings, Port, PortKind, Server, SocketLimits,
+};
 
 use key::KeySource;
 

@@ -10,7 +10,7 @@ use super::{CaptureMode, Placed, Port, PortKind, Problem, address, units};
 type Reader = fn(&Map, &[Peer]) -> Result<(PortKind, &'static str), Problem>;
 
 pub const TYPES: [(&str, (Reader, &[&str])); 3] = [
-    ("udp", (udp, &["listen", "to", "peer"])),
+    ("udp", (udp, &["listen", "interface", "to", "peer"])),
     ("capture", (capture, &["interface", "mode"])),
     ("tun", (tun, &["name", "mtu", "address"])),
 ];
@@ -58,7 +58,8 @@ pub fn read_all(
 
 fn label(kind: &PortKind) -> String {
     match kind {
-        PortKind::Udp { listen, .. } => format!("udp:{listen}"),
+        PortKind::Udp { listen, interface: None, .. } => format!("udp:{listen}"),
+        PortKind::Udp { listen, interface: Some(name), .. } => format!("udp:{listen}@{name}"),
         PortKind::Capture { interface, .. } => format!("capture:{interface}"),
         PortKind::Tun { name, .. } => format!("tun:{name}"),
     }
@@ -68,6 +69,7 @@ fn label(kind: &PortKind) -> String {
 fn conflict(a: &PortKind, b: &PortKind) -> Option<(String, &'static str)> {
     use PortKind::{Capture, Tun, Udp};
     match (a, b) {
+        (Udp { interface: Some(a), .. }, Udp { interface: Some(b), .. }) if a != b => None,
         (Udp { listen: a, .. }, Udp { listen: b, .. }) if overlap(*a, *b) => {
             Some((format!("port {}", a.port()), "give each `udp` port its own `listen`"))
         }
@@ -84,12 +86,38 @@ fn conflict(a: &PortKind, b: &PortKind) -> Option<(String, &'static str)> {
 
 fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
     let any = a.is_ipv4() == b.is_ipv4() && (a.ip().is_unspecified() || b.ip().is_unspecified());
-    a.port() == b.port() && a.port() != 0 && (a.ip() == b.ip() || any)
+    a.port() == b.port() && a.port() != 0 && (a == b || any)
+}
+
+/// A `udp` port's address, with the interface that it is on if it needs one.
+fn listen(map: &Map) -> Result<(SocketAddr, Option<String>), Problem> {
+    let (listen, zone) = map.require("listen", |text| match address::with_zone(text) {
+        Some((address, zone)) => Ok((address, Some(zone))),
+        None => address::local(text).map(|address| (address, None)),
+    })?;
+    let (interface, needs_zone) =
+        (map.get("interface", address::interface)?, address::needs_zone(listen));
+    let refuse = |key, cause: &str, remedy| Err(map.place_of(key).problem(cause, remedy));
+    match (zone, interface) {
+        (Some(zone), Some(interface)) if zone != interface => {
+            refuse("interface", "`listen` names another interface", "remove one of the two")
+        }
+        (None, None) if needs_zone => refuse(
+            "listen",
+            "a link-local address means nothing without its interface",
+            "add one, as in `interface: lan0`",
+        ),
+        (None, Some(_)) if !needs_zone && !listen.ip().is_multicast() => refuse(
+            "interface",
+            "`interface` is for a multicast group or a link-local IPv6 address",
+            "remove it, and write that interface's address in `listen`",
+        ),
+        (zone, interface) => Ok((listen, zone.or(interface))),
+    }
 }
 
 fn udp(map: &Map, peers: &[Peer]) -> Result<(PortKind, &'static str), Problem> {
-    let (listen, to) =
-        (map.require("listen", address::local)?, map.require("to", address::remote)?);
+    let ((listen, interface), to) = (listen(map)?, map.require("to", address::destination)?);
     let names: Vec<&str> = peers.iter().map(|peer| peer.settings.name.as_str()).collect();
     let named = map.get("peer", |text| match closest(text, &names) {
         _ if names.contains(&text) => Ok(text.to_owned()),
@@ -103,7 +131,7 @@ fn udp(map: &Map, peers: &[Peer]) -> Result<(PortKind, &'static str), Problem> {
         };
         map.place_of("to").problem(format!("no peer has a route to {}", to.ip()), remedy)
     })?;
-    Ok((PortKind::Udp { listen, to, peer }, "listen"))
+    Ok((PortKind::Udp { listen, interface, to, peer }, "listen"))
 }
 
 /// The only peer, or else the first with the longest route to `to`.

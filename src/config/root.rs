@@ -10,13 +10,13 @@ use super::node::{Map, Node, Value, one_of};
 use super::peer::Peer;
 use super::{
     Config, ModelSettings, Placed, PortKind, Problem, address, check_slot_size, class, key, limits,
-    peer, port, units,
+    peer, port, server, units,
 };
 use crate::engine::Settings;
 
-pub const KEYS: [&str; 10] = [
-    "key_file", "listen", "admin", "peers", "ports", "classes", "model", "workers", "cipher",
-    "limits",
+pub const KEYS: [&str; 11] = [
+    "key_file", "listen", "admin", "peers", "ports", "servers", "classes", "model", "workers",
+    "cipher", "limits",
 ];
 pub const MODEL_KEYS: [&str; 4] =
     ["window", "energy_per_packet", "energy_per_byte", "overflow_probability"];
@@ -33,6 +33,7 @@ pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
     let admin = admin(&map)?;
     let peers = peer::read_all(map.items("peers"), &key)?;
     let ports = port::read_all(map.items("ports"), &peers, listen.as_ref())?;
+    let servers = server::read_all(map.node("servers"))?;
     let classes = class::read_all(map.items("classes"))?;
     check_slots(&classes, &peers)?;
     let model = map.node("model").map(model).transpose()?.unwrap_or_default();
@@ -45,6 +46,7 @@ pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
         root: &map,
         peers: &peers,
         ports: &ports,
+        servers: &servers,
         classes: &classes,
         limits: engine_limits,
         workers,
@@ -59,9 +61,21 @@ pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
         offer_extensions: true,
         offer_aes: may_use_aes.unwrap_or(true) && has_aes_instructions(),
         has_udp_port: ports.iter().any(|port| matches!(port.kind, PortKind::Udp { .. })),
+        servers: servers.iter().map(|server| server.address.value).collect(),
         ..Settings::new(key, peers)
     };
-    Ok(Config { settings, endpoints, listen, admin, ports, model, workers, limits, warnings })
+    Ok(Config {
+        settings,
+        endpoints,
+        listen,
+        admin,
+        ports,
+        servers,
+        model,
+        workers,
+        limits,
+        warnings,
+    })
 }
 
 fn admin(root: &Map) -> Result<Option<Placed<SocketAddr>>, Problem> {

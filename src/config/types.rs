@@ -22,6 +22,7 @@ pub struct Config {
     pub admin: Option<Placed<SocketAddr>>,
     /// Labels are unique, and at most one port is a `tun`.
     pub ports: Vec<Port>,
+    pub servers: Vec<Server>,
     pub model: ModelSettings,
     /// From 1 to [`Config::MAX_WORKERS`].
     pub workers: u8,
@@ -35,20 +36,34 @@ impl Config {
     pub const MAX_WORKERS: u8 = 64;
 }
 
-/// Where to call a peer.
+/// Where to call a peer or a server.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Endpoint {
     Address(SocketAddr),
-    Name { host: String, port: u16 },
+    /// A host name, or a link-local address with the name of its interface.
+    Name {
+        host: String,
+        port: u16,
+    },
 }
 
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Address(address) => address.fmt(f),
+            Self::Name { host, port } if host.contains(':') => write!(f, "[{host}]:{port}"),
             Self::Name { host, port } => write!(f, "{host}:{port}"),
         }
     }
+}
+
+/// An entry of `servers`.
+#[derive(Clone, Debug)]
+pub struct Server {
+    /// Where peers send.
+    pub address: Placed<SocketAddr>,
+    /// Where this node delivers that.
+    pub target: Endpoint,
 }
 
 /// Where packets enter and leave a node.
@@ -66,6 +81,8 @@ pub struct Port {
 pub enum PortKind {
     Udp {
         listen: SocketAddr,
+        /// For a multicast or link-local `listen`.
+        interface: Option<String>,
         to: SocketAddr,
         /// The name of one of the peers.
         peer: String,

@@ -1,7 +1,7 @@
 //! The live node.
 //!
 //! ```text
-//! control thread (tokio): signals, HTTP, DNS, interfaces, watchdog
+//! control thread (tokio): signals, HTTP, DNS, the host's routes, watchdog
 //!        │ orders                      ▲ counters and samples
 //!        ▼                             │
 //! workers: ports ◄─► engine ◄─► uplink ┘
@@ -15,6 +15,7 @@ mod node;
 mod ports;
 mod restart;
 mod service;
+mod wants;
 mod worker;
 
 use std::io;
@@ -34,6 +35,16 @@ pub enum Error {
     Unplaced(#[from] Refusal),
     #[error("the daemon cannot run: {0}")]
     System(#[from] io::Error),
+}
+
+impl Error {
+    /// The message on one line, for a log or a status page.
+    fn summary(&self) -> String {
+        match self {
+            Self::Refused(problem) => problem.summary(),
+            other => other.to_string(),
+        }
+    }
 }
 
 /// Points a refusal at the line that asked for the thing refused.

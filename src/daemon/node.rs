@@ -4,18 +4,20 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::sync::oneshot;
 
 use super::dns::Names;
-use super::ports::{self, Ports};
+use super::ports::Ports;
 use super::worker::{FLUSH_LIMIT, Handle, Kit, Order, Plan};
-use super::{Error, at};
+use super::{Error, at, wants};
 use crate::config::Config;
 use crate::engine::{Settings, Shard};
+use crate::host::Feature;
 use crate::monitor::{self, Monitor};
-use crate::port::{Listener, Refusal, Uplink};
+use crate::port::{Listener, Refusal, Uplink, bind_or_await};
 use crate::sys;
 
 pub struct Node {
@@ -36,7 +38,7 @@ impl Node {
     /// Returns once packets are being carried. If anything is refused, nothing stays open.
     pub async fn start(config: Config) -> Result<Self, Error> {
         let descriptor_limit = sys::process::raise_descriptor_limit()?;
-        let admin = bind_admin(&config).await?;
+        let admin = bind_admin(&config)?;
         let uplinks = bind_uplinks(&config)?;
         let uplink = uplinks[0].address()?;
         let has_ipv4 = uplink.is_ipv4()
@@ -53,9 +55,14 @@ impl Node {
             ended,
             descriptor_limit,
         };
+        // The ports probe the features that only they need.
+        [Feature::UdpGso, Feature::SocketDrops].into_iter().for_each(|it| _ = it.is_present());
         node.ports.open(&node.config)?;
-        node.ports.steer(&node.config, &node.names.spared(&node.config))?;
         node.names.follow(&node.config);
+        if wants::takes_routes(&node.config) || !node.config.servers.is_empty() {
+            node.names.look_up_first().await;
+        }
+        node.ports.steer(&node.config, &node.names.needs(&node.config))?;
         for (index, uplink) in uplinks.into_iter().enumerate() {
             let (limits, monitor) = (node.config.limits, node.monitor.clone());
             let may_change_port = node.config.listen.is_none();
@@ -75,30 +82,28 @@ impl Node {
 
     /// Switches to `config`, or on failure goes on as before.
     pub async fn reconfigure(&mut self, config: Config) -> Result<(), Error> {
-        let spared = self.names.spared(&config);
+        let needs = self.names.needs(&config);
         let opened = self.ports.open(&config);
-        if let Err(error) = opened.and_then(|()| Ok(self.ports.steer(&config, &spared)?)) {
+        if let Err(error) = opened.and_then(|()| self.ports.steer(&config, &needs)) {
             self.ports.close_others(&self.config);
             self.steer_again();
             return Err(error);
         }
-        self.ports.close_others(&config);
+        let withdrawn = self.ports.close_others(&config);
         self.names.follow(&config);
         self.config = config;
         self.hand_out(true);
         self.workers_answer().await;
+        drop(withdrawn);
         Ok(())
     }
 
-    /// Brings the ports up to date with the host's interfaces and the peers' addresses.
+    /// Brings the ports up to date with the host, and with the addresses of peers and servers.
     /// Says whether that worked.
     pub fn steer_again(&mut self) -> bool {
-        if !ports::follows_interfaces(&self.config) {
-            return true;
-        }
-        let steered = self.ports.steer(&self.config, &self.names.spared(&self.config));
+        let steered = self.ports.steer(&self.config, &self.names.needs(&self.config));
         self.hand_out(false);
-        steered.inspect_err(|problem| tracing::error!("{}", problem.summary())).is_ok()
+        steered.inspect_err(|error| tracing::error!("{}", error.summary())).is_ok()
     }
 
     /// Tells the workers where the peers that use this host name are now.
@@ -110,6 +115,15 @@ impl Node {
                 worker.order(Order::Endpoints { peer: peer.clone(), addresses: addresses.clone() });
             }
         }
+    }
+
+    /// Whether a capture ring can drop packets without waking its worker.
+    pub fn has_silent_drops(&self) -> bool {
+        wants::has_capture_port(&self.config) && !Feature::MergedUdpCapture.is_present()
+    }
+
+    pub fn count_drops(&self) {
+        self.workers.iter().for_each(|worker| worker.order(Order::CountDrops));
     }
 
     /// Resolves once every worker has carried out its orders, to false if one is gone.
@@ -132,7 +146,7 @@ impl Node {
     /// Sends what is waiting, for a bounded time.
     pub async fn stop(mut self) -> io::Result<()> {
         // The kernel takes back what was diverted before the workers read the last of it.
-        drop(self.ports);
+        let _withdrawn = self.ports.close_all();
         let workers = self.workers.drain(..).count();
         let all_ended = async {
             for _ in 0..workers {
@@ -154,12 +168,16 @@ impl Node {
     }
 
     fn hand_out(&mut self, with_settings: bool) {
-        let descriptors = self.descriptors_for_delivery();
+        let (descriptors, servers) =
+            (self.descriptors_for_delivery(), self.names.servers(&self.config));
         for (index, worker) in self.workers.iter().enumerate() {
             worker.order(Order::Configure(Box::new(Plan {
                 settings: with_settings.then(|| self.settings(index)),
                 ports: self.ports.assign(&self.config, index),
                 raw: self.ports.raw_sockets(index),
+                broadcasts: self.ports.broadcasts(),
+                servers: servers.clone(),
+                marks_frames: wants::has_tun_port(&self.config),
                 limits: self.config.limits,
                 descriptors,
             })));
@@ -169,7 +187,7 @@ impl Node {
     /// Each worker's share of what is left when HTTP, DNS and a reload have enough.
     fn descriptors_for_delivery(&self) -> usize {
         let (workers, ports) = (self.workers.len(), self.config.ports.len());
-        let reserve = 32 + monitor::MAX_CONNECTIONS + 8 * workers + ports * (workers + 1);
+        let reserve = 32 + monitor::MAX_CONNECTIONS + 12 * workers + ports * (workers + 4);
         (self.descriptor_limit - reserve.min(self.descriptor_limit / 2)) / workers
     }
 }
@@ -178,15 +196,24 @@ pub fn gone() -> io::Error {
     io::Error::other("a worker has stopped answering")
 }
 
-async fn bind_admin(config: &Config) -> Result<Option<TcpListener>, Error> {
+fn bind_admin(config: &Config) -> Result<Option<TcpListener>, Error> {
+    const BACKLOG: i32 = 128;
     let Some(admin) = &config.admin else { return Ok(None) };
     let refuse = |error| at(&admin.place)(Refusal::to_listen(admin.value, &error));
-    Ok(Some(TcpListener::bind(admin.value).await.map_err(refuse)?))
+    let listen = || {
+        let socket =
+            Socket::new(Domain::for_address(admin.value), Type::STREAM.nonblocking(), None)?;
+        socket.set_reuse_address(true)?;
+        bind_or_await(&socket, admin.value)?;
+        socket.listen(BACKLOG)?;
+        TcpListener::from_std(socket.into())
+    };
+    Ok(Some(listen().map_err(refuse)?))
 }
 
 fn bind_uplinks(config: &Config) -> Result<Vec<Listener>, Error> {
     let address = config.listen.as_ref().map(|listen| listen.value);
-    let dual_stack = address.is_none_or(|address| ports::is_dual_stack(address, config));
+    let dual_stack = address.is_none_or(|address| wants::is_dual_stack(address, config));
     let bound = Uplink::bind(address, dual_stack, config.workers, &config.limits);
     match &config.listen {
         Some(listen) => Ok(bound.map_err(at(&listen.place))?),

@@ -3,17 +3,15 @@
 //! A change has three steps, of which the first two can be undone: [`Ports::open`] what is new,
 //! [`Ports::steer`] the kernel, and [`Ports::close_others`].
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use ipnet::IpNet;
-
 use super::worker::{Assignment, Share};
-use super::{Error, at};
-use crate::config::{Config, Port, PortKind, Problem};
-use crate::engine::{Deliver, Shard};
-use crate::port::{Capture, Listener, RawSockets, Refusal, Tun};
+use super::{Error, at, wants};
+use crate::config::{Config, Port, PortKind};
+use crate::host::{Interface, UplinkNeeds};
+use crate::port::{Binding, Capture, OverlapLog, RawSockets, Refusal, Steering, Tun, Udp};
 
 #[derive(Default)]
 pub struct Ports {
@@ -23,12 +21,21 @@ pub struct Ports {
     numbers: HashMap<String, u16>,
     /// One for each worker, or none.
     raw: Vec<Arc<RawSockets>>,
+    /// The broadcast addresses and groups that a node with a `tun` port delivers to transparently.
+    broadcasts: BTreeSet<IpAddr>,
+    overlaps: OverlapLog,
 }
 
 enum Open {
-    Udp(Arc<Listener>),
+    Udp(Udp),
     Capture(Capture),
     Tun(Tun),
+}
+
+/// Ports that take nothing any more. Keep this until the workers have let go of them, since what
+/// the ports have set up for NAT must outlast their last replies.
+pub struct Withdrawn {
+    _ports: Vec<Open>,
 }
 
 impl Ports {
@@ -40,7 +47,14 @@ impl Ports {
                 self.open.insert(port.label.clone(), open);
             }
         }
-        if self.raw.is_empty() && needs_raw_sockets(config) {
+        if wants::needs_raw_sockets(config) {
+            self.open_raw_sockets(config)?;
+        }
+        Ok(())
+    }
+
+    fn open_raw_sockets(&mut self, config: &Config) -> Result<(), Refusal> {
+        if self.raw.is_empty() {
             let open = |_| RawSockets::open(config.limits.receive_buffer).map(Arc::new);
             self.raw = (0..config.workers).map(open).collect::<Result<_, _>>()?;
         }
@@ -57,11 +71,13 @@ impl Ports {
         }
         let (workers, buffer) = (config.workers, config.limits.receive_buffer);
         Ok(match &port.kind {
-            PortKind::Udp { listen, to, .. } => {
-                let listener = Listener::bind(*listen, is_dual_stack(*listen, config), buffer)?;
-                let address = listener.address().unwrap_or(*listen);
+            PortKind::Udp { listen, interface, to, .. } => {
+                let (interface, dual_stack) =
+                    (interface.clone(), wants::is_dual_stack(*listen, config));
+                let udp = Udp::open(Binding { address: *listen, interface, dual_stack, buffer })?;
+                let address = udp.listener().and_then(|it| it.address().ok()).unwrap_or(*listen);
                 tracing::info!("taking datagrams for {to} on {address}");
-                Open::Udp(Arc::new(listener))
+                Open::Udp(udp)
             }
             PortKind::Capture { interface, .. } => {
                 Open::Capture(Capture::open(interface, workers, buffer)?)
@@ -70,42 +86,119 @@ impl Ports {
         })
     }
 
-    /// Makes the kernel lead the peers' routes into the ports, but not the `spared` addresses.
-    /// A port that fails does not keep the others from being steered.
-    pub fn steer(&mut self, config: &Config, spared: &[IpAddr]) -> Result<(), Problem> {
-        if !follows_interfaces(config) {
-            return Ok(());
-        }
-        let (routes, interfaces) = (routes_by_worker(config), pnet_datalink::interfaces());
-        let steer = |port: &Port| {
-            match (self.open.get_mut(&port.label), &port.kind) {
-                (Some(Open::Capture(capture)), PortKind::Capture { mode, .. }) => {
-                    capture.steer(*mode, &routes, &interfaces)
-                }
-                (Some(Open::Tun(tun)), PortKind::Tun { mtu, addresses, .. }) => {
-                    tun.steer(*mtu, addresses, &routes, spared, &interfaces)
-                }
-                _ => Ok(()),
+    /// Brings the ports up to date with the host, and has the kernel lead the peers' routes into
+    /// them, apart from what the uplink `needs`. A port that fails does not hold up the others.
+    pub fn steer(&mut self, config: &Config, needs: &UplinkNeeds) -> Result<(), Error> {
+        let interfaces = if wants::follows_host(config) { Interface::all()? } else { Vec::new() };
+        let prepared = self.each(config, |open, kind| match (open, kind) {
+            (Open::Udp(udp), PortKind::Udp { listen, .. }) => {
+                udp.steer(&interfaces)?;
+                udp.ignore_own_broadcasts(wants::could_hear_itself(*listen, config));
+                Ok(())
             }
-            .map_err(at(&port.place))
+            (Open::Tun(tun), PortKind::Tun { mtu, addresses, .. }) => {
+                tun.set_up(*mtu, addresses, &interfaces)
+            }
+            _ => Ok(()),
+        });
+        let routed = match wants::takes_routes(config) {
+            true => self.take_routes(config, needs, &interfaces),
+            false => Ok(()),
         };
-        config.ports.iter().map(steer).collect::<Vec<_>>().into_iter().collect()
+        self.raw.iter().for_each(|raw| raw.set_marked(wants::takes_routes(config)));
+        prepared.and(routed)
+    }
+
+    fn take_routes(
+        &mut self,
+        config: &Config,
+        needs: &UplinkNeeds,
+        interfaces: &[Interface],
+    ) -> Result<(), Error> {
+        let tun = config.ports.iter().find_map(|port| match self.open.get(&port.label)? {
+            Open::Tun(tun) => Some(tun.own_routes()),
+            _ => None,
+        });
+        let (has_tun, routes) = (tun.is_some(), wants::routes_by_worker(config));
+        let steering = Steering::read(&routes, needs, interfaces, &tun.unwrap_or_default())?;
+        self.overlaps.update(&steering);
+        let steered = self.each(config, |open, kind| match (open, kind) {
+            (Open::Capture(capture), PortKind::Capture { mode, .. }) => {
+                capture.steer(*mode, &steering)
+            }
+            (Open::Tun(tun), _) => tun.steer(&steering),
+            _ => Ok(()),
+        });
+        let is_for_many =
+            |ip: &IpAddr| has_tun && (ip.is_multicast() || steering.routing.is_broadcast(*ip));
+        self.set_broadcasts(
+            wants::named_by_transparent_peers(config).filter(is_for_many).collect(),
+            config,
+        );
+        steered
+    }
+
+    /// A node that lacks the privilege for raw sockets goes on without its broadcasts.
+    fn set_broadcasts(&mut self, broadcasts: BTreeSet<IpAddr>, config: &Config) {
+        if let Some(new) = broadcasts.difference(&self.broadcasts).next().copied()
+            && let Err(refusal) = self.open_raw_sockets(config)
+        {
+            tracing::warn!("nothing can be delivered to {new}: {refusal}");
+        }
+        self.broadcasts = broadcasts;
+    }
+
+    /// Applies `step` to every port, and returns the first refusal.
+    fn each(
+        &mut self,
+        config: &Config,
+        mut step: impl FnMut(&mut Open, &PortKind) -> Result<(), Refusal>,
+    ) -> Result<(), Error> {
+        let mut outcome = Ok(());
+        for Port { label, kind, place } in &config.ports {
+            let stepped = self.open.get_mut(label).map_or(Ok(()), |open| step(open, kind));
+            outcome = outcome.and(stepped.map_err(at(place)));
+        }
+        Ok(outcome?)
     }
 
     /// Lets go of what `config` does not need. It closes when the workers have let go too.
-    pub fn close_others(&mut self, config: &Config) {
-        self.open.retain(|label, _| config.ports.iter().any(|port| port.label == *label));
-        if !needs_raw_sockets(config) {
+    pub fn close_others(&mut self, config: &Config) -> Withdrawn {
+        if !wants::takes_routes(config) {
+            self.broadcasts.clear();
+        }
+        if !wants::needs_raw_sockets(config) && self.broadcasts.is_empty() {
             self.raw.clear();
+        }
+        self.close_unless(|label| config.ports.iter().any(|port| port.label == label))
+    }
+
+    pub fn close_all(&mut self) -> Withdrawn {
+        self.close_unless(|_| false)
+    }
+
+    fn close_unless(&mut self, is_kept: impl Fn(&str) -> bool) -> Withdrawn {
+        let withdraw = |(_, mut open)| {
+            match &mut open {
+                Open::Udp(_) => {}
+                Open::Capture(capture) => capture.withdraw(),
+                Open::Tun(tun) => tun.withdraw(),
+            }
+            open
+        };
+        Withdrawn {
+            _ports: self.open.extract_if(|label, _| !is_kept(label)).map(withdraw).collect(),
         }
     }
 
     pub fn assign(&mut self, config: &Config, worker: usize) -> Vec<Assignment> {
         let assign = |port: &Port| {
             let share = match (self.open.get_mut(&port.label)?, &port.kind) {
-                (Open::Udp(listener), PortKind::Udp { to, peer, .. }) => {
-                    Share::Udp { listener: Arc::clone(listener), to: *to, peer: peer.clone() }
-                }
+                (Open::Udp(udp), PortKind::Udp { to, peer, .. }) => Share::Udp {
+                    listener: Arc::clone(udp.listener()?),
+                    to: *to,
+                    peer: peer.clone(),
+                },
                 (Open::Udp(_), _) => return None,
                 (Open::Capture(capture), _) => {
                     let (reader, selection) = (capture.take_reader(worker), capture.selection());
@@ -122,43 +215,15 @@ impl Ports {
         self.raw.get(worker).cloned()
     }
 
+    pub fn broadcasts(&self) -> Vec<IpAddr> {
+        self.broadcasts.iter().copied().collect()
+    }
+
     /// Where a `udp` port listens.
     pub fn address(&self, port: &Port) -> Option<SocketAddr> {
         match self.open.get(&port.label)? {
-            Open::Udp(listener) => listener.address().ok(),
+            Open::Udp(udp) => udp.listener()?.address().ok(),
             _ => None,
         }
     }
-}
-
-/// Whether a change in the host's interfaces can matter to a port.
-pub fn follows_interfaces(config: &Config) -> bool {
-    config.ports.iter().any(|port| !matches!(port.kind, PortKind::Udp { .. }))
-}
-
-/// `[::]` takes IPv4 too, unless the configuration listens for that separately.
-pub fn is_dual_stack(address: SocketAddr, config: &Config) -> bool {
-    let ports = config.ports.iter().filter_map(|port| match port.kind {
-        PortKind::Udp { listen, .. } => Some(listen),
-        _ => None,
-    });
-    let mut all = ports.chain(config.listen.as_ref().map(|listen| listen.value));
-    address.port() == 0 || !all.any(|other| other.is_ipv4() && other.port() == address.port())
-}
-
-fn needs_raw_sockets(config: &Config) -> bool {
-    let has = |kind: fn(&PortKind) -> bool| config.ports.iter().any(|port| kind(&port.kind));
-    let transparent = config.settings.peers.iter().any(|it| it.deliver == Deliver::Transparent);
-    has(|kind| matches!(kind, PortKind::Capture { .. }))
-        || transparent && !has(|kind| matches!(kind, PortKind::Tun { .. }))
-}
-
-fn routes_by_worker(config: &Config) -> Vec<Vec<IpNet>> {
-    let (own, count) = (config.settings.key.public_key(), config.workers);
-    let of_worker = |index| {
-        let peers = config.settings.peers.iter();
-        let owned = peers.filter(|peer| Shard { index, count }.owns(&own, &peer.public_key));
-        owned.flat_map(|peer| peer.routes.iter().copied()).collect()
-    };
-    (0..count).map(of_worker).collect()
 }

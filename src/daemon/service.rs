@@ -7,14 +7,19 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep_until};
 
+use super::dns::Change;
 use super::node::{self, Node};
-use super::{Error, ports, restart};
+use super::{Error, restart, wants};
 use crate::config::{self, Config};
-use crate::port::Changes;
+use crate::host::Changes;
+use crate::port::Refusal;
 
-/// Changes to interfaces come in flurries, of which only the outcome matters.
+/// Changes to the host's network come in flurries, of which only the outcome matters.
 const SETTLE: Duration = Duration::from_millis(20);
 const RETRY: Duration = Duration::from_secs(5);
+/// Reading a router's tables takes a while, so the pause afterwards is this many times as long.
+const REST_FACTOR: u32 = 10;
+const COUNT_DROPS_EVERY: Duration = Duration::from_secs(1);
 
 /// Runs a node until SIGTERM or SIGINT. SIGHUP reads `path` again.
 pub fn run(config: Config, path: &Path) -> Result<(), Error> {
@@ -26,7 +31,7 @@ async fn serve(config: Config, path: &Path) -> Result<(), Error> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     // Before the ports look at the interfaces, so that no change slips between.
-    let mut changes = watch_interfaces(&config, None)?;
+    let mut changes = watch_host(&config, None)?;
     log_warnings(&config);
     let mut node = Node::start(config).await?;
     announce(&node);
@@ -34,18 +39,28 @@ async fn serve(config: Config, path: &Path) -> Result<(), Error> {
 
     let watchdog = sd_notify::watchdog_enabled().map(|timeout| timeout / 3);
     let (mut feed_at, mut steer_at) = (watchdog.map(|_| Instant::now()), None);
+    let (mut rested_at, mut count_at) = (Instant::now(), Instant::now());
     loop {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
             _ = hangup.recv() => reload(&mut node, path, &mut changes).await,
-            host = node.names.next_change(&node.monitor) => node.moved(&host),
+            change = node.names.next_change(&node.monitor, &node.config) => match change {
+                Change::Moved(host) => node.moved(&host),
+                Change::Needs => steer_at = (!node.steer_again()).then(|| Instant::now() + RETRY),
+            },
             Some(()) = next_change(changes.as_ref()) => {
-                let soon = Instant::now() + SETTLE;
+                let soon = rested_at.max(Instant::now() + SETTLE);
                 steer_at = Some(soon.min(steer_at.unwrap_or(soon)));
             }
             Some(()) = alarm(steer_at) => {
+                let began = Instant::now();
                 steer_at = (!node.steer_again()).then(|| Instant::now() + RETRY);
+                rested_at = Instant::now() + REST_FACTOR * began.elapsed();
+            }
+            () = sleep_until(count_at), if node.has_silent_drops() => {
+                count_at = Instant::now() + COUNT_DROPS_EVERY;
+                node.count_drops();
             }
             Some(()) = alarm(feed_at) => {
                 feed_at = watchdog.map(|period| Instant::now() + period);
@@ -111,19 +126,21 @@ async fn try_reload(
     }
     log_warnings(&config);
     let apply = async {
-        *changes = watch_interfaces(&config, changes.take())?;
+        *changes = watch_host(&config, changes.take())?;
         node.reconfigure(config).await
     };
-    apply.await.map_err(|error| match error {
-        Error::Refused(problem) => problem.summary(),
-        other => other.to_string(),
-    })
+    apply.await.map_err(|error| error.summary())
 }
 
-/// A node with only `udp` ports does without netlink, which a sandbox may forbid.
-fn watch_interfaces(config: &Config, changes: Option<Changes>) -> Result<Option<Changes>, Error> {
+/// A node with only plain `udp` ports does without netlink, which a sandbox may forbid.
+fn watch_host(config: &Config, changes: Option<Changes>) -> Result<Option<Changes>, Error> {
     match changes {
-        None if ports::follows_interfaces(config) => Ok(Some(Changes::watch()?)),
+        None if wants::follows_host(config) => {
+            Ok(Some(Changes::watch().map_err(|error| Refusal {
+                cause: format!("cannot watch the host's interfaces and routes: {error}"),
+                remedy: "add AF_NETLINK to the service's `RestrictAddressFamilies=`".to_owned(),
+            })?))
+        }
         _ => Ok(changes),
     }
 }

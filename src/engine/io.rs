@@ -59,6 +59,8 @@ pub struct Delivery<'a> {
     pub content: Content<'a>,
     /// How many of the peer's packets this stands for: 1, unless IP fragments were joined or made.
     pub packets: u32,
+    /// The peer's `allow` has an entry for this very address, which may then be a broadcast one.
+    pub(crate) may_broadcast: bool,
 }
 
 /// The two forms in which traffic leaves a node.

@@ -28,6 +28,8 @@ pub struct Settings {
     pub(crate) offer_extensions: bool,
     /// Whether the node has a `udp` port, whose replies must be reassembled if fragmented.
     pub(crate) has_udp_port: bool,
+    /// The addresses in `servers`. UDP to them leaves as datagrams, whatever a peer's `deliver` says.
+    pub(crate) servers: Vec<SocketAddr>,
     pub(crate) shard: Shard,
 }
 
@@ -42,6 +44,7 @@ impl Settings {
             offer_aes: false,
             offer_extensions: true,
             has_udp_port: false,
+            servers: Vec::new(),
             shard: Shard::ONLY,
         }
     }
@@ -92,6 +95,10 @@ pub struct Allow {
 }
 
 impl Allow {
+    pub fn is_one_address(&self) -> bool {
+        self.net.prefix_len() == self.net.max_prefix_len()
+    }
+
     pub fn permits(&self, flow: &FlowKey) -> bool {
         let to_port = |ports: &RangeInclusive<u16>| {
             flow.protocol().has_ports() && ports.contains(&flow.dst().port())

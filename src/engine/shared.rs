@@ -1,5 +1,6 @@
 //! What an engine lends to whichever peer it is serving.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::stats::{ClassStats, DropReason, NodeStats, Sample};
@@ -15,6 +16,7 @@ pub struct Shared {
     pub local: Local,
     pub limits: Limits,
     pub has_udp_port: bool,
+    pub servers: Vec<SocketAddr>,
     /// The node has one peer, without `routes`, which therefore gets every packet.
     pub lone_peer_takes_all: bool,
     pub classes: Vec<Class>,
@@ -58,6 +60,7 @@ impl Shared {
             samples: None,
             lanes_made: 0,
             resumed: Time::ZERO,
+            servers: Vec::new(),
             queued: 0,
             crowded: false,
             duplicate: None,
@@ -80,6 +83,7 @@ impl Shared {
         self.local.rekey_after = settings.limits.rekey_after;
         self.model_share = model_share(settings);
         self.has_udp_port = settings.has_udp_port;
+        self.servers.clone_from(&settings.servers);
         self.lone_peer_takes_all = matches!(&settings.peers[..], [only] if only.routes.is_empty());
     }
 

@@ -4,6 +4,7 @@ pub mod build;
 pub mod checksum;
 mod flow;
 pub mod fragment;
+pub mod icmp;
 pub mod offload;
 mod parse;
 mod reassembly;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use socket2::Socket;
 
 use crate::engine::stats::IoStats;
+use crate::host::Feature;
 use crate::packet::{MAX_PACKET, MAX_PAYLOAD};
 use crate::sys::{Envelope, Message, Sender};
 
@@ -22,7 +23,7 @@ pub struct Batch {
     runs: Vec<Run>,
     /// How many runs have been sent or have failed.
     done: usize,
-    /// False once the kernel has refused segmentation offload.
+    /// False if the kernel lacks segmentation offload, or once it has refused it.
     gso: bool,
     sender: Sender,
     stats: Arc<IoStats>,
@@ -51,6 +52,14 @@ pub struct Sent {
     pub error: Option<(SocketAddr, io::Error)>,
 }
 
+impl Sent {
+    pub fn add(&mut self, later: Self) {
+        self.packets += later.packets;
+        self.failed += later.failed;
+        self.error = later.error.or(self.error.take());
+    }
+}
+
 impl Batch {
     pub fn new(limit: usize, stats: Arc<IoStats>) -> Self {
         Self {
@@ -59,7 +68,7 @@ impl Batch {
             limit,
             runs: Vec::with_capacity(Sender::CAPACITY),
             done: 0,
-            gso: true,
+            gso: Feature::UdpGso.is_present(),
             sender: Sender::new(),
             stats,
         }

@@ -121,6 +121,19 @@ impl EngineInput<'_> {
         }
     }
 
+    /// Accounts for merged packets that an old kernel could not put into a capture ring.
+    pub fn drop_merged(&mut self, port: &PortStats, packets: u64) {
+        port.packets_in.add(packets);
+        self.engine.node_stats().dropped(DropReason::Kernel).add(packets);
+        if packets > 0 {
+            self.overflows.warn(format_args!(
+                "the kernel dropped {packets} merged UDP packets that it cannot capture: have a \
+                 container or virtual machine that sends them run `ethtool -K DEVICE \
+                 tx-udp-segmentation off`, or use a `tun` port"
+            ));
+        }
+    }
+
     #[inline]
     fn count_packet(&mut self, port: &PortStats, packet: &[u8]) {
         // Headers are not counted, because most packets cross the link without them.

@@ -7,7 +7,7 @@
 //! ```
 //!
 //! A port has two halves. The control thread opens it and keeps the kernel steering packets to it
-//! ([`Listener`], [`Capture`], [`Tun`]); each worker reads its share through a [`Port`].
+//! ([`Udp`], [`Capture`], [`Tun`]); each worker reads its share through a [`Port`].
 
 mod batch;
 mod capture;
@@ -15,15 +15,15 @@ mod delivery;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod intake;
-mod netlink;
 mod outlets;
 mod overflow;
-mod prefixes;
 mod raw;
 mod refusal;
 #[cfg(any(test, fuzzing))]
 mod sandbox;
 mod socket;
+mod spare;
+mod steering;
 mod throttle;
 mod tun;
 mod udp;
@@ -33,14 +33,15 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 pub use capture::{Capture, CaptureReader, Selection, Watch};
+pub use delivery::Servers;
 pub use intake::{Arrivals, Intake, Left, PortBuffers};
-pub use netlink::Changes;
 pub use outlets::Outlets;
 pub use raw::RawSockets;
 pub use refusal::Refusal;
-pub use socket::Listener;
+pub use socket::{Listener, bind_or_await};
+pub use steering::{OverlapLog, OwnRoutes, Steering};
 pub use tun::{Device, Tun, TunReader};
-pub use udp::UdpReader;
+pub use udp::{Binding, Udp, UdpReader};
 pub use uplink::Uplink;
 
 use crate::engine::Inlet;

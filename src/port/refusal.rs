@@ -35,8 +35,12 @@ impl Refusal {
                 "choose another port, or stop what holds this one (`ss -lnptu sport = {}`)",
                 address.port()
             )),
-            io::ErrorKind::AddrNotAvailable => {
-                refusal.instead("write an address of this host, or 0.0.0.0 for all of them")
+            _ if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::ENODEV)) => refusal
+                .instead(
+                    "a link-local address needs its interface's index after `%`; `[::]` is simpler",
+                ),
+            _ if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {
+                refusal.instead("turn IPv6 on, or write an IPv4 address")
             }
             _ => refusal,
         }

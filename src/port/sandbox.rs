@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::tun::{TunOutput, TunWriter};
 use super::udp::LocalAddresses;
-use super::{Listener, Outlets, Port, RawSockets, Reader, UdpReader};
+use super::{Binding, Outlets, Port, RawSockets, Reader, UdpReader};
 use crate::config::SocketLimits;
 use crate::engine::stats::{DropReason, Stats};
 use crate::engine::{Content, Datagram, Delivery};
@@ -66,14 +66,16 @@ impl Sandbox {
         let server = UdpSocket::bind(loopback)?;
         let server_address = server.local_addr()?;
         let limits = SocketLimits { sockets: 4, ..SocketLimits::default() };
-        let listener = Listener::bind(loopback, false, 1 << 20).map_err(io::Error::other)?;
+        let binding =
+            Binding { address: loopback, interface: None, dual_stack: false, buffer: 1 << 20 };
+        let listener = binding.listen(0).map_err(io::Error::other)?;
         let reader = UdpReader::new(Arc::new(listener), server_address, None, Time::ZERO);
         let port = Port { number: UDP_PORT, stats: Arc::default(), reader: Reader::Udp(reader) };
         let ((raw, wire), (near, far)) = (socket_pair()?, socket_pair()?);
 
         let mut outlets = Outlets::new(&stats, Arc::default(), Arc::default())?;
         outlets.set_peers(&stats, limits, 16);
-        outlets.set_ports(vec![port], Some(Arc::new(RawSockets::substitute(raw)?)));
+        outlets.set_ports(vec![port], Some(Arc::new(RawSockets::substitute(&raw)?)), Vec::new());
         Ok(Self {
             outlets,
             locals: LocalAddresses::new(),

@@ -6,8 +6,9 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use socket2::{Domain, Socket, Type};
 
+use super::Left;
 use super::overflow::Overflow;
-use super::{Left, Refusal};
+use crate::host::MARK;
 use crate::sys::socket::{self, set_option};
 use crate::sys::{Clocks, Inbox, Received};
 
@@ -22,24 +23,6 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// The socket of a `udp` port. With `dual_stack`, `[::]` takes IPv4 as well.
-    pub fn bind(address: SocketAddr, dual_stack: bool, buffer: usize) -> Result<Self, Refusal> {
-        let bind = || {
-            let listener = Self::for_devices(address, buffer)?;
-            // One frame can hold replies to hundreds of devices.
-            socket::size_send_buffer(&listener.socket, buffer)?;
-            if address.ip().is_unspecified() {
-                listener.tell_local_address(address)?;
-            }
-            if address.is_ipv6() {
-                listener.socket.set_only_v6(!dual_stack)?;
-            }
-            listener.socket.bind(&address.into())?;
-            Ok(listener)
-        };
-        bind().map_err(|error| Refusal::to_listen(address, &error))
-    }
-
     /// An unbound socket in the family of `address`.
     pub(super) fn new(address: SocketAddr, buffer: usize) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
@@ -104,5 +87,32 @@ impl Listener {
     fn take_drops(&self) -> u64 {
         let since_last = |total: u32| total.wrapping_sub(self.drops.swap(total, Ordering::Relaxed));
         socket::drops(&self.socket).map_or(0, since_last).into()
+    }
+}
+
+/// Binds a socket even to an address that the host does not have yet, as before DHCP has answered.
+pub fn bind_or_await(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+    match socket.bind(&address.into()) {
+        Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => {
+            set_option(socket, libc::SOL_IP, libc::IP_FREEBIND, 1)?;
+            socket.bind(&address.into())?;
+            tracing::warn!(
+                "{} is not an address of this host yet: waiting for it on port {}; if it is \
+                 mistyped, correct it or write 0.0.0.0",
+                address.ip(),
+                address.port()
+            );
+            Ok(())
+        }
+        bound => bound,
+    }
+}
+
+/// Gives what a socket sends Sheaf's firewall mark, or takes that away.
+pub(super) fn mark(socket: &Socket, is_marked: bool) {
+    // Without the privilege for this, the node has no rule or table that looks at the mark.
+    let mark = if is_marked { MARK } else { 0 };
+    if socket.mark().is_ok_and(|old| old != mark) {
+        let _ = socket.set_mark(mark);
     }
 }

@@ -5,6 +5,7 @@
 #[cfg(test)]
 pub mod allocations;
 mod clock;
+pub mod ethtool;
 mod poll;
 pub mod process;
 mod receive;

@@ -23,6 +23,7 @@ pub struct Ring {
     map: *mut u8,
     slots: usize,
     next: usize,
+    has_dropped: bool,
     oversize: Vec<u8>,
 }
 
@@ -65,7 +66,14 @@ impl Ring {
         if map == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
         }
-        Ok(Self { socket, map: map.cast(), slots, next: 0, oversize: vec![0; OVERSIZE_BYTES] })
+        Ok(Self {
+            socket,
+            map: map.cast(),
+            slots,
+            next: 0,
+            has_dropped: false,
+            oversize: vec![0; OVERSIZE_BYTES],
+        })
     }
 
     pub fn socket(&self) -> &Socket {
@@ -91,6 +99,7 @@ impl Ring {
             let body = slice::from_raw_parts_mut(slot.add(HEADER_BYTES), SLOT_BYTES - HEADER_BYTES);
             (slot.cast::<libc::tpacket2_hdr>().read(), body)
         };
+        self.has_dropped |= header.tp_status & libc::TP_STATUS_LOSING != 0;
         let bytes = if header.tp_status & libc::TP_STATUS_COPY == 0 {
             let frame = usize::from(header.tp_mac) - HEADER_BYTES;
             body.get_mut(frame - Self::OFFLOAD_BYTES..frame + header.tp_snaplen as usize)
@@ -118,8 +127,14 @@ impl Ring {
         }
     }
 
-    /// How many frames found the ring full since the last call.
-    pub fn take_drops(&self) -> io::Result<u32> {
+    /// Whether a frame that has been read says that [`Ring::take_drops`] has something to count.
+    pub fn has_dropped(&self) -> bool {
+        self.has_dropped
+    }
+
+    /// How many frames the kernel has dropped since the last call.
+    pub fn take_drops(&mut self) -> io::Result<u32> {
+        self.has_dropped = false;
         let [_, drops] = socket::get(&self.socket, libc::SOL_PACKET, libc::PACKET_STATISTICS)?;
         Ok(drops)
     }

@@ -15,6 +15,11 @@ pub fn set_option(socket: &Socket, level: c_int, name: c_int, value: c_int) -> i
     set(socket, level, name, &value)
 }
 
+/// Reads an option whose value is an integer.
+pub fn get_option(socket: &Socket, level: c_int, name: c_int) -> io::Result<u32> {
+    get(socket, level, name).map(|[value]| value)
+}
+
 /// Asks for a receive buffer of `bytes`, past `rmem_max` if privileged, and returns its real size.
 pub fn grow_receive_buffer(socket: &Socket, bytes: usize) -> io::Result<usize> {
     // The kernel doubles what it is asked for.

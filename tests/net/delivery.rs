@@ -2,6 +2,7 @@
 
 use sheaf_lab::Signal;
 
+use crate::kernel::is_before_6_2;
 use crate::site::{CAPTURE, Plan, Site, TUN, UDP, V4, V6, dropped, require_site};
 use crate::traffic::{address, assert_segments_survive, assert_silent, expect, noise, round_trip};
 
@@ -12,6 +13,10 @@ fn combines_with_every_delivery(gateway: Plan) {
     require_site!();
     for hub in HUBS {
         let site = Site::start(Plan { gateway_ports: gateway.gateway_ports, ..hub });
+        if is_before_6_2(&site) {
+            // A wire carries no merged packets. `kernel.rs` has what such a kernel does with them.
+            site.chain.device.run("ip link set eth0 gso_max_segs 1");
+        }
         for (family, hub_address) in [(V4, "10.0.3.1"), (V6, "fd00:3::1")] {
             eprintln!("to {} by {} [{}]", family.server, hub.deliver, hub.hub_ports);
             let (device, to, server) = site.sockets(family);

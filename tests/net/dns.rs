@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use sheaf_lab::{Need, Node, wait_until};
+use sheaf_lab::{Host, Need, Node, wait_until};
 
 pub const UNSHARE: Need = Need::Tool("unshare", "util-linux");
 
@@ -23,16 +23,12 @@ pub struct NameServer(Arc<Mutex<Zone>>);
 impl NameServer {
     /// Listens in the node's namespace. From its next start, the node asks no one else.
     pub fn serve(node: &mut Node) -> Self {
-        let mut script = String::new();
-        let files = [("resolv.conf", "nameserver 127.0.0.1\n"), ("nsswitch.conf", "hosts: dns\n")];
-        for (name, text) in files {
-            fs::write(node.file(name), text).unwrap();
-            script += &format!("mount --bind '{}' /etc/{name}\n", node.file(name).display());
-        }
-        script += "exec \"$@\"";
-        node.wrapper = ["unshare", "--mount", "sh", "-ec", &script, "sh"].map(String::from).into();
+        use_name_server(node, "127.0.0.1");
+        Self::at(&node.host, "127.0.0.1")
+    }
 
-        let (zone, socket) = (Arc::<Mutex<Zone>>::default(), node.host.udp("127.0.0.1:53"));
+    pub fn at(host: &Host, address: &str) -> Self {
+        let (zone, socket) = (Arc::<Mutex<Zone>>::default(), host.udp((address, 53)));
         socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
         let shared = Arc::downgrade(&zone);
         thread::spawn(move || {
@@ -58,6 +54,18 @@ impl NameServer {
         let before = queries();
         wait_until("the name is looked up", || queries() > before);
     }
+}
+
+/// From its next start, the node asks only the name server at `address`.
+pub fn use_name_server(node: &mut Node, address: &str) {
+    let (mut script, resolv_conf) =
+        (String::new(), format!("nameserver {address}\noptions timeout:1\n"));
+    for (name, text) in [("resolv.conf", &*resolv_conf), ("nsswitch.conf", "hosts: dns\n")] {
+        fs::write(node.file(name), text).unwrap();
+        script += &format!("mount --bind '{}' /etc/{name}\n", node.file(name).display());
+    }
+    script += "exec \"$@\"";
+    node.wrapper = ["unshare", "--mount", "sh", "-ec", &script, "sh"].map(String::from).into();
 }
 
 /// RFC 1035, for a query that ends with its one question.

@@ -12,7 +12,7 @@ use crate::traffic::{assert_silent, expect, round_trip};
 
 /// Reloads, and waits for a `result` of `ok` or `failed`.
 #[track_caller]
-fn reload(node: &Node, result: &str) {
+pub fn reload(node: &Node, result: &str) {
     let count = format!("sheaf_reloads_total{{result=\"{result}\"}}");
     let before = node.metric(&count);
     node.process().signal(Signal::SIGHUP);

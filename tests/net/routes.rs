@@ -1,4 +1,4 @@
-//! `capture` and `tun` with routes that are wide or many, and on a host that changes.
+//! `capture` and `tun` with routes that are wide or many.
 
 use sheaf_lab::wait_until;
 
@@ -61,21 +61,6 @@ fn among_thousands_of_routes_exactly_the_routed_packets_are_taken() {
 }
 
 #[test]
-fn a_tun_device_that_is_deleted_or_taken_down_gets_its_routes_back() {
-    require_site!();
-    let site = Site::start(TUN);
-    for mishap in ["ip link del sheaf0", "ip link set sheaf0 down; ip link set sheaf0 up"] {
-        site.chain.gateway.run(mishap);
-        wait_until("both routes lead into the device", || {
-            let routes = site.chain.gateway.run("ip route; ip -6 route");
-            routes.contains("10.0.3.0/24 dev sheaf0") && routes.contains("fd00:3::/64 dev sheaf0")
-        });
-        site.round_trip(V4);
-        site.round_trip(V6);
-    }
-}
-
-#[test]
 fn a_flows_neighbouring_datagrams_enter_a_tun_device_as_one() {
     require_site!();
     let site = Site::start(TUN);
@@ -87,6 +72,6 @@ fn a_flows_neighbouring_datagrams_enter_a_tun_device_as_one() {
     let row = devices.lines().find_map(|row| row.trim().strip_prefix("sheaf0:")).unwrap();
     let writes: f64 = row.split_whitespace().nth(1).unwrap().parse().unwrap();
     let hub = &site.pair.hub;
-    let refused = hub.metric("sheaf_gso_fallbacks_total") > 0.0;
-    assert_eq!(writes < hub.metric("sheaf_packets_delivered_total"), !refused);
+    let is_lacking = hub.log().contains("lacks UDP segmentation offload for TUN");
+    assert_eq!(writes < hub.metric("sheaf_packets_delivered_total"), !is_lacking);
 }

@@ -1,4 +1,4 @@
-//! Modbus/TCP and MQTT clients, unmodified, through `tun` ports with `compress: best`.
+//! Modbus/TCP and MQTT clients, unmodified, through the manual's recipe for them.
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -7,29 +7,31 @@ use std::{fs, thread};
 
 use sheaf_lab::{Need, PATIENCE, wait_until};
 
-use crate::site::{Plan, Site, TUN, filter, require_site};
+use crate::recipes::from_recipe;
+use crate::site::{Site, filter, require_site};
 
 const SERVER: &str = "10.0.3.2";
+const PLC: &str = "10.0.1.2";
 
 fn start() -> Site {
-    let both = "classes: [{ name: all, policy: bypass, compress: best }]";
-    let mut site = Site::build(Plan { both, ..TUN });
-    let count = "oifname wan0 udp dport 7420 counter; oifname wan0 udp sport 7420 counter";
+    let mut site = from_recipe("Modbus/TCP and MQTT");
+    // The far end counts, since to the sender's firewall a GSO batch is one packet.
+    let count = "iifname wan0 udp dport 7420 counter; iifname wan0 udp sport 7420 counter";
     for host in [&site.chain.gateway, &site.chain.hub] {
-        filter(host, "count", "postrouting", count);
+        filter(host, "count", "prerouting", count);
     }
     site.pair.start();
     site
 }
 
-/// Asserts that each kernel has counted what its daemon has, and that both together sent at most
+/// Asserts that the kernels have counted what the daemons have, and that both together sent at most
 /// `percent` of the packets' own bytes.
 #[track_caller]
 fn assert_bytes(site: &Site, percent: f64) {
     let nodes = [&site.pair.gateway, &site.pair.hub];
-    for node in nodes {
+    for (node, far) in nodes.into_iter().zip(nodes.into_iter().rev()) {
         wait_until("the kernel's count of bytes equals Sheaf's", || {
-            let rules = node.host.run("nft list table inet count");
+            let rules = far.host.run("nft list table inet count");
             let counts =
                 rules.lines().filter_map(|rule| rule.split_once(" bytes ")?.1.parse::<f64>().ok());
             counts.sum::<f64>() == node.metric("sheaf_uplink_bytes_total")
@@ -64,10 +66,11 @@ fn serve_modbus(mut client: TcpStream) {
 fn mbpoll_reads_registers_for_fewer_bytes_than_plain_tcp() {
     require_site!(Need::Tool("mbpoll", "mbpoll"));
     let site = start();
-    let listener = site.chain.server.enter(|| TcpListener::bind((SERVER, 502))).unwrap();
+    let listener = site.chain.device.enter(|| TcpListener::bind((PLC, 502))).unwrap();
     thread::spawn(move || serve_modbus(listener.accept().unwrap().0));
-    let poll = format!("-oL mbpoll -0 -r 0 -c 10 -l 20 -o 10 {SERVER}");
-    let client = site.chain.device.spawn(Command::new("stdbuf").args(poll.split(' ')));
+    wait_until("the gateway has called", || site.pair.hub.metric("sheaf_peer_up") == 1.0);
+    let poll = format!("-oL mbpoll -0 -r 0 -c 10 -l 20 -o 10 {PLC}");
+    let client = site.chain.server.spawn(Command::new("stdbuf").args(poll.split(' ')));
     let last_registers = || -> Vec<u16> {
         let log = client.log();
         log.lines().filter_map(|line| line.strip_prefix("[9]:")?.trim().parse().ok()).collect()

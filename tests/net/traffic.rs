@@ -66,15 +66,20 @@ pub fn round_trip(device: &UdpSocket, to: SocketAddr, server: &UdpSocket) -> Soc
     seen
 }
 
-/// Sends five and a half segments as one UDP GSO buffer, which must arrive as six datagrams.
-#[track_caller]
-pub fn assert_segments_survive(device: &UdpSocket, to: SocketAddr, server: &UdpSocket) {
+/// Sends five and a half segments as one UDP GSO buffer, and returns them.
+pub fn send_segments(device: &UdpSocket, to: SocketAddr) -> Vec<Vec<u8>> {
     const SEGMENT: u16 = 100;
     let buffer = noise(1, 550);
     let (data, control) = ([IoSlice::new(&buffer)], [ControlMessage::UdpGsoSegments(&SEGMENT)]);
     let to = SockaddrStorage::from(to);
     sendmsg(device.as_raw_fd(), &data, &control, MsgFlags::empty(), Some(&to)).unwrap();
-    for segment in buffer.chunks(SEGMENT.into()) {
-        expect(server, segment);
+    buffer.chunks(SEGMENT.into()).map(<[u8]>::to_vec).collect()
+}
+
+/// Asserts that a UDP GSO buffer arrives as its datagrams.
+#[track_caller]
+pub fn assert_segments_survive(device: &UdpSocket, to: SocketAddr, server: &UdpSocket) {
+    for segment in send_segments(device, to) {
+        expect(server, &segment);
     }
 }

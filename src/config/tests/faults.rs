@@ -103,6 +103,61 @@ fn settings_that_contradict_each_other_are_refused() {
 }
 
 #[test]
+fn an_address_that_cannot_work_is_refused_with_one_that_can() {
+    let port = |keys: &str| format!("$PEERS\nports: [{{ type: udp, {keys} }}]");
+    let to = "to: '10.0.3.2:1'";
+    assert_errors(&[
+        (
+            &port("listen: '0.0.0.0:1', to: §ns.internal:1700"),
+            "`servers: { \"192.0.2.1:1700\": \"ns.internal:1700\" }`",
+        ),
+        (&port(&format!("{to}, listen: §'[ff02::4]:1'")), "as in `interface: lan0`"),
+        (&port(&format!("{to}, listen: §'[fe80::1]:1'")), "as in `interface: lan0`"),
+        (
+            &port(&format!("{to}, listen: '0.0.0.0:1', interface: §lan0")),
+            "is for a multicast group",
+        ),
+        (&port(&format!("{to}, listen: '[fe80::1%lan1]:1', interface: §lan0")), "names another"),
+        ("peers: [{ $HUB, allow: §'ns.internal:1700' }]", "`servers` leads that to a name"),
+        ("servers: §[ns.internal]", "maps addresses to names"),
+        ("servers: { §'ns.internal:1': '10.0.3.2:1' }", "the address and port to which peers send"),
+        ("servers: { '10.0.3.2:1': §ns.internal }", "write a host and a port"),
+        ("servers: { '[fd00::2]:1': 'a:1', §'[fd00:0::2]:1': 'b:1' }", "already used on line 1"),
+    ]);
+}
+
+#[test]
+fn a_protocol_or_a_server_that_would_not_work_gets_a_warning() {
+    let to =
+        |to: &str| format!("$PEERS\nports: [{{ type: udp, to: '{to}', listen: §'0.0.0.0:1' }}]\n");
+    let slow = "classes: [{ name: slow, policy: { type: mt, max_wait: 1s } }]";
+    let alarms = "classes: [{ name: alarms, match: { dscp: ef }, policy: bypass }]";
+    let cases = [
+        (&*(to("10.0.3.2:123") + slow), "NTP would wait up to 1s in the class `slow`"),
+        (&(to("10.0.3.2:123") + alarms), "match: { dst_port: 123 }"),
+        ("peers: [{ $HUB, allow: ['10.0.3.2:1', §'10.0.3.2:123'] }]", "match: { src_port: 123 }"),
+        (
+            "peers: [{ $HUB, routes: §0.0.0.0/0 }]\nports: [{ type: tun }]",
+            "NTP would wait up to 50ms",
+        ),
+        (&to("10.0.3.2:69"), "the TFTP recipe"),
+        (&to("[fe80::2%3]:1"), "an entry in `servers`"),
+        ("$PEERS\nservers: { §'10.0.3.2:1': 'a:1' }", "add \"10.0.3.2:1\" to a peer's `allow`"),
+    ];
+    assert_problems(&cases, |yaml| parse(yaml).unwrap().warnings);
+
+    for rule in
+        ["dst_port: 123", "dst: 10.0.3.0/24", "dst_port: 123, src: 10.0.1.0/24", "max_size: 48"]
+    {
+        let classes = format!(
+            "classes: [{{ name: default }}, {{ name: a, match: {{ {rule} }}, policy: bypass }}]"
+        );
+        let config = parse(&(to("10.0.3.2:123").replace('§', "") + &classes)).unwrap();
+        assert!(config.warnings.is_empty(), "{rule}: {:?}", config.warnings);
+    }
+}
+
+#[test]
 fn broken_yaml_gets_a_place_and_a_remedy() {
     for (yaml, start, words) in [
         ("peers:\n\t- name: a", "test.yaml:2:", "spaces, not tabs"),

@@ -30,8 +30,9 @@ fn meaning(config: &Config) -> String {
     let endpoints: Vec<_> = config.endpoints.iter().flatten().map(|it| &it.value).collect();
     let ports: Vec<_> = config.ports.iter().map(|port| (&port.label, &port.kind)).collect();
     let addresses = [&config.listen, &config.admin].map(|it| it.as_ref().map(|it| it.value));
+    let servers: Vec<_> = config.servers.iter().map(|it| (it.address.value, &it.target)).collect();
     let key = settings.key.public_key();
-    format!("{:#?}", (key, settings, endpoints, ports, addresses, model, workers, limits))
+    format!("{:#?}", (key, settings, endpoints, ports, servers, addresses, model, workers, limits))
 }
 
 /// Uses nearly every key.

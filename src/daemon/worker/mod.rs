@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use crate::engine::{Delivery, Engine};
 use crate::monitor::Tap;
-use crate::port::{Left, Outlets, PortBuffers, Uplink};
+use crate::port::{Left, Outlets, PortBuffers, Reader, Uplink};
 use crate::sys;
 use crate::time::Time;
 use link_log::LinkLog;
@@ -157,11 +157,20 @@ impl Worker {
                         self.engine.set_endpoints(sys::now(), peer, addresses);
                     }
                 }
+                Order::CountDrops => self.read_capture_ports(),
                 Order::Report(answer) => drop(answer.send(())),
                 Order::Stop => return Ok(ControlFlow::Break(())),
             }
         }
         Ok(ControlFlow::Continue(()))
+    }
+
+    fn read_capture_ports(&mut self) {
+        let mut intake = self.buffers.intake(&mut self.engine, &mut self.uplink, self.woke);
+        let ports = self.outlets.ports.iter_mut().flatten();
+        for port in ports.filter(|port| matches!(port.reader, Reader::Capture(_))) {
+            port.read(&mut intake);
+        }
     }
 
     /// Takes in what the ports hold, and stops watching them.

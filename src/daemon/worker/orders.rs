@@ -1,7 +1,7 @@
 //! What the control thread tells a worker, and its handle on the worker's thread.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, mpsc};
 use std::thread;
 
@@ -12,7 +12,7 @@ use super::Worker;
 use crate::config::SocketLimits;
 use crate::engine::Settings;
 use crate::monitor::Monitor;
-use crate::port::{CaptureReader, Device, Listener, RawSockets, Selection};
+use crate::port::{CaptureReader, Device, Listener, RawSockets, Selection, Servers};
 use crate::sys::Bell;
 
 pub enum Order {
@@ -22,6 +22,8 @@ pub enum Order {
         peer: String,
         addresses: Vec<SocketAddr>,
     },
+    /// Asks each capture ring what it has dropped.
+    CountDrops,
     /// Answered when the orders before it have been carried out.
     Report(oneshot::Sender<()>),
     /// Send what is waiting, and end.
@@ -29,11 +31,17 @@ pub enum Order {
 }
 
 /// All that one worker is to have from now on.
+#[derive(Default)]
 pub struct Plan {
     /// `None` keeps those in force.
     pub settings: Option<Settings>,
     pub ports: Vec<Assignment>,
     pub raw: Option<Arc<RawSockets>>,
+    /// The addresses to which packets go by a raw socket, although there is a `tun` port.
+    pub broadcasts: Vec<IpAddr>,
+    pub servers: Servers,
+    /// Whether frames get the firewall mark that keeps them out of a `tun` port.
+    pub marks_frames: bool,
     pub limits: SocketLimits,
     /// How many delivery sockets the worker may open.
     pub descriptors: usize,

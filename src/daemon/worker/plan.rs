@@ -19,7 +19,9 @@ impl Worker {
         self.link_log.set_peers(&stats);
         self.outlets.set_peers(&stats, plan.limits, plan.descriptors);
         let ports = plan.ports.into_iter().filter_map(|port| self.take_up(port)).collect();
-        self.outlets.set_ports(ports, plan.raw);
+        self.outlets.set_ports(ports, plan.raw, plan.broadcasts);
+        self.outlets.sockets.set_servers(plan.servers);
+        self.uplink.set_marked(plan.marks_frames);
         self.watch_ports(plan.limits.receive_buffer)
     }
 

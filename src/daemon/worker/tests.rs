@@ -38,7 +38,7 @@ fn worker(yaml: &str, key: PrivateKey) -> (Worker, SocketAddr, Option<SocketAddr
     let mut ports = Ports::default();
     ports.open(&config).unwrap();
     let assigned = ports.assign(&config, 0);
-    let plan = Plan { settings: None, ports: assigned, raw: None, limits, descriptors: 100 };
+    let plan = Plan { ports: assigned, limits, descriptors: 100, ..Plan::default() };
     worker.follow(plan).unwrap();
     (worker, address, config.ports.first().and_then(|port| ports.address(port)))
 }

@@ -3,6 +3,8 @@
 //! A peer may reply in a conversation that this side opened. Anything else needs `allow` as it
 //! stands now, however long the conversation has gone on and whatever a server has answered.
 
+use std::net::{IpAddr, SocketAddr};
+
 use foldhash::fast::FixedState;
 use lru::LruCache;
 use rand::RngExt;
@@ -10,14 +12,15 @@ use rand::RngExt;
 use crate::engine::sender::{FlowTable, Opener};
 use crate::engine::shared::Shared;
 use crate::engine::stats::DropReason;
-use crate::engine::{Deliver, Inlet, PeerSettings};
-use crate::packet::{FlowKey, Packet};
+use crate::engine::{Allow, Deliver, Inlet, PeerSettings};
+use crate::packet::{FlowKey, Packet, Protocol};
 
 /// How an admitted packet leaves.
 #[derive(Clone, Copy)]
 pub struct Egress {
     pub reply_to: Option<Inlet>,
     pub as_datagram: bool,
+    pub may_broadcast: bool,
 }
 
 pub type Decision = Result<Egress, DropReason>;
@@ -66,6 +69,7 @@ pub struct AccessCheck<'a> {
     pub settings: &'a PeerSettings,
     /// Whether the peer is the only one and has no `routes`, so that every address is behind it.
     pub takes_all: bool,
+    pub servers: &'a [SocketAddr],
     pub sent_flows: &'a mut FlowTable,
     pub conversations: &'a mut Conversations,
 }
@@ -96,16 +100,22 @@ impl AccessCheck<'_> {
         Ok(egress)
     }
 
-    /// As [`AccessCheck::flow`], but an ICMP error from the peer's side also passes if it is about
-    /// a conversation that may go on. Path MTU discovery and traceroute depend on those.
+    /// As [`AccessCheck::flow`], but an ICMP error also passes if it is about a conversation with
+    /// the peer's side that may go on. Path MTU discovery and traceroute depend on those, and any
+    /// router on the way may send one.
     pub fn packet(&mut self, packet: &Packet) -> Decision {
         let to_its_sender = |about: &FlowKey| about.src().ip() == packet.flow.dst().ip();
-        let from_the_peer = |about: &FlowKey| {
-            about.dst().ip() == packet.flow.src().ip() || self.is_behind_peer(&packet.flow)
-        };
-        let about = packet.icmp_error_about().filter(to_its_sender).filter(from_the_peer);
+        let about = packet.icmp_error_about().filter(to_its_sender);
         let egress = about.and_then(|about| self.reply_to(&about).or_else(|| self.answer(&about)));
         egress.map_or_else(|| self.flow(&packet.flow), Ok)
+    }
+
+    /// The source that an ICMP error must get if its own is outside the peer's `routes`: the
+    /// destination that it is about. Reverse-path filtering would drop it otherwise. Traceroute
+    /// needs the real source, so "time exceeded" keeps that.
+    pub fn new_source(&self, packet: &Packet) -> Option<IpAddr> {
+        let about = packet.icmp_error_about().filter(|_| !packet.is_time_exceeded())?;
+        (!self.takes_all && !self.is_behind_peer(&packet.flow)).then(|| about.dst().ip())
     }
 
     /// Whether the peer may reach every port of the flow's destination, as it is.
@@ -113,6 +123,7 @@ impl AccessCheck<'_> {
         let mut rules = self.settings.allow.iter();
         self.settings.deliver == Deliver::Transparent
             && self.is_behind_peer(key)
+            && self.servers.iter().all(|server| server.ip() != key.dst().ip())
             && rules.any(|rule| rule.ports.is_none() && rule.permits(key))
     }
 
@@ -125,7 +136,7 @@ impl AccessCheck<'_> {
         let is_routed = as_datagram || self.takes_all || self.is_behind_peer(&sent.reversed());
         (opener == Opener::Here && is_routed).then(|| {
             self.sent_flows.touch(id);
-            Egress { reply_to: Some(inlet), as_datagram }
+            Egress { reply_to: Some(inlet), as_datagram, may_broadcast: false }
         })
     }
 
@@ -137,13 +148,16 @@ impl AccessCheck<'_> {
     }
 
     fn allowed(&self, key: &FlowKey) -> Decision {
-        let as_datagram = self.settings.deliver == Deliver::Socket;
-        if !self.settings.allow.iter().any(|rule| rule.permits(key)) {
+        let is_named_server = key.protocol() == Protocol::UDP && self.servers.contains(&key.dst());
+        let as_datagram = self.settings.deliver == Deliver::Socket || is_named_server;
+        let mut permitting = self.settings.allow.iter().filter(|rule| rule.permits(key)).peekable();
+        if permitting.peek().is_none() {
             Err(DropReason::NotAllowed)
         } else if !as_datagram && !self.is_behind_peer(key) {
             Err(DropReason::BadSource)
         } else {
-            Ok(Egress { reply_to: None, as_datagram })
+            let may_broadcast = permitting.any(Allow::is_one_address);
+            Ok(Egress { reply_to: None, as_datagram, may_broadcast })
         }
     }
 

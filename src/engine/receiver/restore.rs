@@ -7,7 +7,8 @@ use crate::engine::stats::{DropReason, PeerStats};
 use crate::engine::{Content, Datagram, Delivery, PeerId};
 use crate::packet::build::{self, IpFields};
 use crate::packet::{
-    FlowKey, Joined, MAX_PAYLOAD, Packet, Protocol, Reassembler, checksum, fragment, udp_payload,
+    FlowKey, Joined, MAX_PAYLOAD, Packet, Protocol, Reassembler, checksum, fragment, icmp,
+    udp_payload,
 };
 use crate::time::Time;
 use crate::wire::{Form, Shape};
@@ -29,6 +30,7 @@ impl<F: FnMut(Delivery)> Exit<'_, F> {
             reply_to: self.egress.reply_to,
             content,
             packets,
+            may_broadcast: self.egress.may_broadcast,
         });
     }
 
@@ -115,6 +117,7 @@ impl<F> Context<'_, F> {
         AccessCheck {
             settings: self.settings,
             takes_all,
+            servers: &self.shared.servers,
             sent_flows: self.sent_flows,
             conversations,
         }
@@ -184,16 +187,20 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         {
             return self.hold_fragment(&packet);
         }
-        let restored =
-            context.access_check(self.conversations).packet(&packet).and_then(|egress| {
-                let mut exit =
-                    Exit { peer: context.peer, egress: &egress, deliver: context.deliver };
-                if egress.as_datagram {
-                    return exit.transport(packet.flow, packet.dscp(), packet.transport(), 1);
-                }
-                exit.emit(Content::Packet(packet.bytes), 1);
-                Ok(())
+        let mut access = context.access_check(self.conversations);
+        let (decision, new_source) = (access.packet(&packet), access.new_source(&packet));
+        let restored = decision.and_then(|egress| {
+            let mut exit = Exit { peer: context.peer, egress: &egress, deliver: context.deliver };
+            if egress.as_datagram {
+                return exit.transport(packet.flow, packet.dscp(), packet.transport(), 1);
+            }
+            let bytes = new_source.map_or(packet.bytes, |source| {
+                icmp::with_source(&packet, source, &mut context.shared.packet);
+                &context.shared.packet
             });
+            exit.emit(Content::Packet(bytes), 1);
+            Ok(())
+        });
         if let Err(reason) = restored {
             context.shared.drop_packets(reason, 1);
         }

@@ -28,7 +28,7 @@ reasons! {
     /// `Shutdown` it never left, `Lost` and `Unconfirmed` are on the link, and the rest are
     /// counted by the node that received it.
     DropReason {
-        /// A port's kernel buffer was full.
+        /// A port's kernel buffer was full, or the kernel could not capture it.
         Kernel = "kernel",
         /// It was not a whole IP packet.
         Malformed = "malformed",

@@ -53,6 +53,10 @@ impl Offload {
         Self { checksum, gso_type: header[1], gso_size: word(4) }
     }
 
+    pub fn is_merged_udp(&self) -> bool {
+        self.gso_type == Self::GSO_UDP_L4
+    }
+
     #[inline]
     pub fn undone(&self, packet: &Packet) -> Undone {
         let inner = self.checksum.filter(|partial| partial.start != packet.header_len);

@@ -9,18 +9,20 @@ use libc::{
 use socket2::SockFilter;
 
 use crate::config::CaptureMode;
-use crate::port::prefixes::{cover, octets};
+use crate::host::prefixes::{cover, octets};
 
 /// Few enough to try one by one, and to fit the smallest `net.core.optmem_max`.
 const MAX_PREFIXES: usize = 16;
 const ACCEPT: SockFilter = statement(BPF_RET, u32::MAX);
 const REJECT: SockFilter = statement(BPF_RET, 0);
 
-/// Passes at least the UDP packets for `routes`, unless they are tagged for a VLAN.
+/// Passes at least the UDP and ICMP packets for `routes`, unless they are tagged for a VLAN.
 pub fn program(mode: CaptureMode, routes: &[IpNet]) -> Vec<SockFilter> {
     const UDP: u32 = 17;
-    /// UDP, and the extension headers that may lead to it.
-    const IPV6_NEXT: [u32; 5] = [UDP, 0, 43, 44, 60];
+    const ICMP: u32 = 1;
+    const ICMPV6: u32 = 58;
+    /// With the extension headers that may lead to them.
+    const IPV6_NEXT: [u32; 6] = [UDP, ICMPV6, 0, 43, 44, 60];
     let routes = cover(routes, MAX_PREFIXES);
     let (ipv4, ipv6): (Vec<_>, Vec<_>) = routes.iter().partition(|net| net.addr().is_ipv4());
 
@@ -32,7 +34,7 @@ pub fn program(mode: CaptureMode, routes: &[IpNet]) -> Vec<SockFilter> {
     });
     program.extend([REJECT, metadata(SKF_AD_VLAN_TAG_PRESENT), jump(BPF_JEQ, 0, 3, 0)]);
     program.extend([metadata(SKF_AD_VLAN_TAG), jump(BPF_JSET, 0x0fff, 0, 1), REJECT]);
-    program.extend(family(libc::ETH_P_IP, (9, &[UDP]), (16, &ipv4)));
+    program.extend(family(libc::ETH_P_IP, (9, &[UDP, ICMP]), (16, &ipv4)));
     program.extend(family(libc::ETH_P_IPV6, (6, &IPV6_NEXT), (24, &ipv6)));
     program.push(REJECT);
     program

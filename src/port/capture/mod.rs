@@ -9,23 +9,23 @@
 
 mod divert;
 mod filter;
+mod notrack;
 mod reader;
 mod watch;
 
 use std::io;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use pnet_datalink::NetworkInterface;
 use socket2::{Domain, Socket, Type};
 
-use super::Refusal;
-use super::prefixes::Ranges;
+use super::{Refusal, Steering};
 use crate::config::CaptureMode;
+use crate::host::{Feature, Interface, SuspendedGro};
 use crate::sys::Ring;
 use crate::sys::socket::{self, set_option};
-use divert::Table;
+use divert::DivertTable;
+use notrack::NotrackTable;
 pub use reader::{CaptureReader, Selection};
 pub use watch::Watch;
 
@@ -41,7 +41,9 @@ pub struct Capture {
     readers: Vec<Option<CaptureReader>>,
     /// `None` before the first look for the interface.
     selection: Option<Selection>,
-    table: Option<Table>,
+    divert: Option<DivertTable>,
+    notrack: Option<NotrackTable>,
+    gro: SuspendedGro,
 }
 
 impl Capture {
@@ -60,52 +62,94 @@ impl Capture {
             .map(open)
             .collect::<io::Result<_>>()
             .map_err(|e| Refusal::needing("CAP_NET_RAW", format_args!("capture on {name}"), &e))?;
-        Ok(Self { name: name.to_owned(), sockets, readers, selection: None, table: None })
+        Ok(Self {
+            name: name.to_owned(),
+            sockets,
+            readers,
+            selection: None,
+            divert: None,
+            notrack: None,
+            gro: SuspendedGro::default(),
+        })
     }
 
-    /// Makes the kernel hand each worker the packets for its `routes`, as the host now stands.
-    pub fn steer(
-        &mut self,
-        mode: CaptureMode,
-        routes: &[Vec<IpNet>],
-        interfaces: &[NetworkInterface],
-    ) -> Result<(), Refusal> {
-        let own: Vec<IpAddr> = interfaces.iter().flat_map(|it| &it.ips).map(|it| it.ip()).collect();
+    /// Makes the kernel hand each worker the packets for its routes, as the host now stands.
+    pub fn steer(&mut self, mode: CaptureMode, steering: &Steering) -> Result<(), Refusal> {
+        let interface = Interface::named(&self.name, steering.interfaces);
+        let resolvers = steering.needs.resolvers.iter().filter(|it| !it.is_loopback());
         let selection = Selection {
-            interface: interfaces.iter().find(|it| it.name == self.name).map_or(0, |it| it.index),
-            destinations: Arc::new(Ranges::new(&routes.concat(), &own)),
+            interface: interface.map_or(0, |interface| interface.index),
+            destinations: Arc::clone(&steering.claim.destinations),
+            resolvers: resolvers.copied().collect(),
         };
-        let moved = self.selection.as_ref().is_none_or(|old| old.interface != selection.interface);
-        for (socket, routes) in self.sockets.iter().zip(routes) {
-            let mut steered = socket.attach_filter(&filter::program(mode, routes));
-            if moved && selection.interface != 0 {
-                steered =
-                    steered.and_then(|()| socket::bind_to_interface(socket, selection.interface));
-            }
-            let action = format_args!("capture on {}", self.name);
-            steered.map_err(|error| Refusal::needing("CAP_NET_RAW", action, &error))?;
+        if let Some(interface) = interface
+            && !Feature::MergedUdpCapture.is_present()
+        {
+            self.gro.extend_to(interface, steering.interfaces);
         }
-        match (mode, &mut self.table) {
+        let has_moved =
+            self.selection.as_ref().is_none_or(|old| old.interface != selection.interface);
+        self.fill_rings(mode, steering.routes, interface.filter(|_| has_moved))?;
+        match (mode, &mut self.divert) {
             (CaptureMode::Mirror, table) => *table = None,
             (CaptureMode::Divert, Some(_)) if self.selection.as_ref() == Some(&selection) => {}
             (CaptureMode::Divert, Some(table)) => table.replace(&selection)?,
-            (CaptureMode::Divert, table) => *table = Some(Table::new(&self.name, &selection)?),
+            (CaptureMode::Divert, table) => {
+                *table = Some(DivertTable::new(&self.name, &selection)?)
+            }
         }
-        if moved {
-            self.announce(selection.interface, interfaces);
+        match interface {
+            _ if !has_moved => {}
+            Some(interface) => {
+                tracing::info!("capturing on {}", self.name);
+                self.hide_replies(interface);
+            }
+            None => {
+                let (name, names) = (&self.name, Interface::names(steering.interfaces));
+                tracing::warn!("there is no interface {name}, only {names}: waiting for it");
+            }
         }
         self.selection = Some(selection);
         Ok(())
     }
 
-    fn announce(&self, interface: u32, interfaces: &[NetworkInterface]) {
-        if interface == 0 {
-            let names: Vec<&str> = interfaces.iter().map(|it| it.name.as_str()).collect();
-            let (name, names) = (&self.name, names.join(", "));
-            tracing::warn!("there is no interface {name}, only {names}: waiting for it");
-        } else {
-            tracing::info!("capturing on {}", self.name);
+    /// Filters each worker's ring by its `routes`, and binds it to a `new_interface` if there is one.
+    fn fill_rings(
+        &self,
+        mode: CaptureMode,
+        routes: &[Vec<IpNet>],
+        new_interface: Option<&Interface>,
+    ) -> Result<(), Refusal> {
+        let filled = self.sockets.iter().zip(routes).try_for_each(|(socket, routes)| {
+            socket.attach_filter(&filter::program(mode, routes))?;
+            new_interface.map_or(Ok(()), |it| socket::bind_to_interface(socket, it.index))
+        });
+        let action = format_args!("capture on {}", self.name);
+        filled.map_err(|error| Refusal::needing("CAP_NET_RAW", action, &error))
+    }
+
+    /// A host that cannot do this most likely tracks no connections, so the port goes on regardless.
+    fn hide_replies(&mut self, Interface { name, index, .. }: &Interface) {
+        let table = self.notrack.take().map_or_else(|| NotrackTable::new(name), Ok);
+        match table.and_then(|mut table| table.cover(*index).map(|()| table)) {
+            Ok(table) => {
+                tracing::info!("the nftables table `inet sheaf-{name}` keeps NAT off the replies");
+                self.notrack = Some(table);
+            }
+            Err(error) => tracing::info!(
+                "cannot keep NAT off the replies on {name} ({error}); if this host does NAT, give \
+                 Sheaf CAP_NET_ADMIN and load `nft_ct`"
+            ),
         }
+    }
+
+    /// Lets the kernel forward again. The workers can still read the rings and send replies.
+    pub fn withdraw(&mut self) {
+        // The rings must not take what the kernel forwards.
+        for socket in &self.sockets {
+            let _ = socket.attach_filter(&filter::program(CaptureMode::Divert, &[]));
+        }
+        self.divert = None;
     }
 
     /// A worker's half, the first time that it is asked for.
@@ -119,10 +163,7 @@ impl Capture {
 }
 
 impl Drop for Capture {
-    /// The rings outlive the table, and must not take what the kernel forwards again.
     fn drop(&mut self) {
-        for socket in &self.sockets {
-            let _ = socket.attach_filter(&filter::program(CaptureMode::Divert, &[]));
-        }
+        self.withdraw();
     }
 }

@@ -1,14 +1,16 @@
 //! A worker's half of a capture port.
 
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use crate::engine::stats::{DropReason, PortStats};
 use crate::engine::{Checksum, Inlet};
+use crate::host::prefixes::Ranges;
+use crate::host::{Feature, UplinkNeeds};
 use crate::packet::offload::{self, Offload, Undone};
 use crate::packet::{Packet, Protocol};
 use crate::port::overflow::Overflow;
-use crate::port::prefixes::Ranges;
 use crate::port::{Intake, Left};
 use crate::sys::{self, Clocks, Ring};
 use crate::time::Time;
@@ -18,8 +20,26 @@ use crate::time::Time;
 pub struct Selection {
     /// The interface's index, or 0 while it is missing.
     pub(super) interface: u32,
-    /// The peers' routes without the host's own addresses.
     pub(super) destinations: Arc<Ranges>,
+    /// The name servers whose queries are left to the host.
+    pub(super) resolvers: Vec<IpAddr>,
+}
+
+impl Selection {
+    /// The `divert` table must decide in the same way.
+    #[inline]
+    fn takes(&self, packet: &Packet) -> bool {
+        let flow = &packet.flow;
+        let is_query = || {
+            self.resolvers.contains(&flow.src().ip())
+                && UplinkNeeds::DNS_PORTS.contains(&flow.dst().port())
+        };
+        let is_carried = match flow.protocol() {
+            Protocol::UDP => self.resolvers.is_empty() || !is_query(),
+            _ => packet.is_too_big_for_udp(),
+        };
+        is_carried && self.destinations.contains(flow.dst().ip())
+    }
 }
 
 pub struct CaptureReader {
@@ -58,12 +78,14 @@ impl CaptureReader {
             let _ = self.ring.socket().take_error();
         }
         let emptied = count < Intake::MAX_PER_TURN;
-        if self.overflow.should_check(count, emptied) {
-            intake.input.drop(
-                stats,
-                DropReason::Kernel,
-                self.ring.take_drops().unwrap_or(0).into(),
-            );
+        let may_be_full = self.overflow.should_check(count, emptied);
+        // The kernel also drops a packet that the ring cannot describe, and wakes nobody for that.
+        if self.ring.has_dropped() || may_be_full || count == 0 {
+            let dropped = self.ring.take_drops().unwrap_or(0).into();
+            match may_be_full || Feature::MergedUdpCapture.is_present() {
+                true => intake.input.drop(stats, DropReason::Kernel, dropped),
+                false => intake.input.drop_merged(stats, dropped),
+            }
         }
         if emptied { Left::Nothing } else { Left::More }
     }
@@ -83,9 +105,7 @@ impl CaptureReader {
             let Ok(packet) = Packet::parse(bytes) else {
                 return input.drop(stats, DropReason::Malformed, 1);
             };
-            if packet.flow.protocol() != Protocol::UDP
-                || !self.selection.destinations.contains(packet.flow.dst().ip())
-            {
+            if !self.selection.takes(&packet) {
                 return;
             }
             self.latest = clocks.arrival(captured.stamp_nanos, self.latest);

@@ -6,6 +6,7 @@ use ipnet::IpNet;
 
 use super::{Capture, CaptureReader};
 use crate::config::{CaptureMode, SocketLimits};
+use crate::host::Interface;
 use crate::packet::offload::{self, Offload, Undone};
 use crate::packet::{Packet, Protocol, checksum};
 use crate::port::Refusal;
@@ -28,15 +29,15 @@ pub struct Watch {
 
 impl Watch {
     pub fn open(name: &str) -> Result<Self, Refusal> {
-        let interfaces = pnet_datalink::interfaces();
-        if !interfaces.iter().any(|interface| interface.name == name) {
-            let names: Vec<&str> = interfaces.iter().map(|it| it.name.as_str()).collect();
-            let cause = format!("there is no interface {name:?}");
-            return Err(Refusal { cause, remedy: format!("choose from {}", names.join(", ")) });
-        }
+        let interfaces = Interface::all()
+            .map_err(|error| Refusal::needing("CAP_NET_RAW", "list the interfaces", &error))?;
+        let interface = Interface::named(name, &interfaces).ok_or_else(|| Refusal {
+            cause: format!("there is no interface {name:?}"),
+            remedy: format!("choose from {}", Interface::names(&interfaces)),
+        })?;
         let mut capture = Capture::open(name, 1, SocketLimits::default().receive_buffer)?;
         let everywhere = vec![IpNet::V4(Default::default()), IpNet::V6(Default::default())];
-        capture.steer(CaptureMode::Mirror, &[everywhere], &interfaces)?;
+        capture.fill_rings(CaptureMode::Mirror, &[everywhere], Some(interface))?;
         let reader = capture.take_reader(0).expect("a new port has its reader");
         Ok(Self { _capture: capture, reader, start: sys::now(), missed: 0 })
     }

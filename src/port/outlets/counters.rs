@@ -44,6 +44,10 @@ impl Counters {
 
     pub fn send_failed(&mut self, to: SocketAddr, error: &io::Error, packets: u64) {
         self.node.dropped(DropReason::SendFailed).add(packets);
-        self.failures.warn(format_args!("cannot deliver to {to}: {error}"));
+        let remedy = match error.raw_os_error() {
+            Some(libc::EACCES) => "; a broadcast address must have an entry of its own in `allow`",
+            _ => "",
+        };
+        self.failures.warn(format_args!("cannot deliver to {to}: {error}{remedy}"));
     }
 }

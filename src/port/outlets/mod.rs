@@ -7,15 +7,17 @@ mod counters;
 mod tests;
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use super::batch::{Batch, Sent};
-use super::delivery::Sockets;
+use super::delivery::{FlowSocket, Sockets};
+use super::raw::RawKind;
+use super::spare::Spare;
 use super::tun::TunWriter;
 use super::udp::LocalAddresses;
-use super::{Listener, Port, RawSockets, Reader};
+use super::{Port, RawSockets, Reader};
 use crate::config::SocketLimits;
 use crate::engine::stats::{IoStats, PortStats, Stats};
 use crate::engine::{Content, Datagram, Delivery, Inlet, PeerId};
@@ -35,8 +37,13 @@ pub struct Outlets {
     pub ports: Vec<Option<Port>>,
     pub sockets: Sockets,
     raw: Option<Arc<RawSockets>>,
+    /// By [`RawKind`].
+    raw_spares: [Spare; RawKind::ALL.len()],
     /// The number of the `tun` port.
     tun: Option<u16>,
+    /// The broadcast addresses and groups that `allow` names. The kernel would not forward to them
+    /// from a `tun` device, so they are sent from a raw socket.
+    broadcasts: Vec<IpAddr>,
     /// Consecutive deliveries for one socket are collected here. It is never left full.
     batch: Batch,
     tun_writer: TunWriter,
@@ -50,15 +57,10 @@ pub struct Outlets {
 
 /// Deliveries for `Tun` wait in the [`TunWriter`], and all others in the [`Batch`].
 enum Target {
-    Flow(FlowKey, Rc<Listener>),
-    Udp {
-        port: u16,
-    },
-    Tun {
-        port: u16,
-    },
-    /// The raw socket for the family of this address.
-    Raw(SocketAddr),
+    Flow(FlowKey, Rc<FlowSocket>),
+    Udp { port: u16 },
+    Tun { port: u16 },
+    Raw(RawKind),
 }
 
 impl Outlets {
@@ -68,7 +70,9 @@ impl Outlets {
             ports: Vec::new(),
             sockets: Sockets::new(replies, Arc::clone(&io))?,
             raw: None,
+            raw_spares: Default::default(),
             tun: None,
+            broadcasts: Vec::new(),
             batch: Batch::new(64 << 10, Arc::clone(&io)),
             tun_writer: TunWriter::new(io),
             target: None,
@@ -84,12 +88,21 @@ impl Outlets {
         self.sockets.configure(limits, descriptors, |peer| self.counters.has_peer(peer));
     }
 
-    pub fn set_ports(&mut self, ports: Vec<Port>, raw: Option<Arc<RawSockets>>) {
+    pub fn set_ports(
+        &mut self,
+        ports: Vec<Port>,
+        raw: Option<Arc<RawSockets>>,
+        broadcasts: Vec<IpAddr>,
+    ) {
         self.flush();
-        let tun = ports.iter().find(|port| matches!(port.reader, Reader::Tun(_)));
-        (self.tun, self.raw) = (tun.map(|port| port.number), raw);
+        (self.tun, self.raw, self.broadcasts) = (None, raw, broadcasts);
+        self.raw_spares = Default::default();
         self.ports.clear();
         for port in ports {
+            if let Reader::Tun(tun) = &port.reader {
+                self.tun = Some(port.number);
+                self.tun_writer.keep_to(&tun.device);
+            }
             let index = usize::from(port.number);
             self.ports.resize_with(self.ports.len().max(index + 1), || None);
             self.ports[index] = Some(port);
@@ -99,7 +112,7 @@ impl Outlets {
     /// Sends a delivery, at the latest by the next [`Outlets::flush`], or counts it as dropped.
     #[inline]
     pub fn deliver(&mut self, locals: &LocalAddresses, delivery: Delivery) {
-        let Delivery { peer, reply_to, content, packets, .. } = delivery;
+        let Delivery { peer, reply_to, content, packets, may_broadcast } = delivery;
         if is_too_long(&content) {
             return self.counters.bad_record(packets);
         }
@@ -112,28 +125,54 @@ impl Outlets {
                 let envelope = locals.envelope(local, &reply);
                 self.push(reply.payload, envelope, packets, reply.payload.len() <= MAX_SEGMENT);
             }
-            (Content::Datagram(datagram), _) => self.deliver_by_socket(peer, datagram, packets),
-            (Content::Packet(packet), Some(Inlet::Ip { port })) => {
-                self.deliver_packet(peer, Some(port), packet, packets);
+            (Content::Datagram(datagram), _) => {
+                self.deliver_by_socket(peer, datagram, packets, may_broadcast)
             }
-            (Content::Packet(packet), _) => self.deliver_packet(peer, self.tun, packet, packets),
+            (Content::Packet(packet), Some(Inlet::Ip { port })) => {
+                self.deliver_packet(peer, Some(port), packet, packets, false);
+            }
+            (Content::Packet(packet), _) => {
+                let port = self.tun.filter(|_| !(may_broadcast && self.is_broadcast(packet)));
+                self.deliver_packet(peer, port, packet, packets, may_broadcast);
+            }
         }
     }
 
     #[inline]
-    fn deliver_by_socket(&mut self, peer: PeerId, datagram: Datagram, packets: u32) {
+    fn is_broadcast(&self, packet: &[u8]) -> bool {
+        let is_listed = |packet: Packet| self.broadcasts.contains(&packet.flow.dst().ip());
+        !self.broadcasts.is_empty() && Packet::parse(packet).is_ok_and(is_listed)
+    }
+
+    #[inline]
+    fn deliver_by_socket(
+        &mut self,
+        peer: PeerId,
+        datagram: Datagram,
+        packets: u32,
+        may_broadcast: bool,
+    ) {
         let Datagram { flow, dscp, payload } = datagram;
         if !self.keep_target(peer, |it| matches!(it, Target::Flow(key, _) if *key == flow)) {
-            match self.sockets.get(peer, &flow) {
+            match self.sockets.get(peer, &flow, may_broadcast) {
                 Ok(socket) => self.target = Some((peer, Target::Flow(flow, socket))),
                 Err(error) => return self.counters.send_failed(flow.dst(), &error, packets.into()),
             }
         }
-        let envelope = Envelope { connected: true, dscp, ..Envelope::to(flow.dst()) };
-        self.push(payload, envelope, packets, payload.len() <= MAX_SEGMENT);
+        if let Some((_, Target::Flow(_, socket))) = &self.target {
+            let envelope = Envelope { dscp, ..socket.envelope };
+            self.push(payload, envelope, packets, payload.len() <= MAX_SEGMENT);
+        }
     }
 
-    fn deliver_packet(&mut self, peer: PeerId, port: Option<u16>, bytes: &[u8], packets: u32) {
+    fn deliver_packet(
+        &mut self,
+        peer: PeerId,
+        port: Option<u16>,
+        bytes: &[u8],
+        packets: u32,
+        may_broadcast: bool,
+    ) {
         let interface = match port.and_then(|port| Some((port, reader(&self.ports, port)?))) {
             Some((port, Reader::Tun(_))) => return self.deliver_by_tun(peer, port, bytes, packets),
             Some((_, Reader::Capture(capture))) => capture.interface(),
@@ -141,10 +180,9 @@ impl Outlets {
         };
         let Ok(packet) = Packet::parse(bytes) else { return self.counters.bad_record(packets) };
         let to = SocketAddr::new(packet.flow.dst().ip(), 0);
-        if !self
-            .keep_target(peer, |it| matches!(it, Target::Raw(at) if at.is_ipv4() == to.is_ipv4()))
-        {
-            self.target = Some((peer, Target::Raw(to)));
+        let kind = RawKind::towards(to.ip(), may_broadcast);
+        if !self.keep_target(peer, |it| matches!(it, Target::Raw(it) if *it == kind)) {
+            self.target = Some((peer, Target::Raw(kind)));
         }
         let envelope = Envelope { interface, ..Envelope::to(to) };
         if bytes.len() <= SAFE_MTU && packet.fragment.is_none() {
@@ -228,34 +266,36 @@ impl Outlets {
         self.counters.delivered(*peer, sent.packets);
         if let Some((to, error)) = sent.error {
             self.counters.send_failed(to, &error, sent.failed);
-            if let Target::Flow(_, listener) = target
+            if let Target::Flow(_, socket) = target
                 && matches!(error.raw_os_error(), Some(libc::ENETUNREACH | libc::EINVAL))
             {
-                self.sockets.close_if_source_lost(listener);
+                self.sockets.close_if_source_lost(&socket.listener);
             }
         }
     }
 
     /// Leaves the batch empty: holding packets for one slow server would hold up all the others.
     fn send_uncounted(&mut self) -> Sent {
-        let socket = match &self.target {
+        let Self { batch, ports, .. } = self;
+        let sent = match &self.target {
             None => return Sent::default(),
-            Some((_, Target::Flow(_, listener))) => Some(&listener.socket),
-            Some((_, Target::Udp { port })) => match reader(&self.ports, *port) {
-                Some(Reader::Udp(udp)) => Some(&udp.listener.socket),
+            Some((_, Target::Flow(_, socket))) => Some(batch.send(&socket.listener.socket)),
+            Some((_, Target::Udp { port })) => match ports.get_mut(usize::from(*port)) {
+                Some(Some(Port { reader: Reader::Udp(udp), .. })) => Some(udp.send(batch)),
                 _ => None,
             },
-            Some((_, Target::Tun { port })) => match reader(&self.ports, *port) {
+            Some((_, Target::Tun { port })) => match reader(ports, *port) {
                 Some(Reader::Tun(tun)) => return self.tun_writer.write(&*tun.device),
                 _ => None,
             },
-            Some((_, Target::Raw(to))) => self.raw.as_ref().and_then(|raw| raw.towards(*to)),
+            &Some((_, Target::Raw(kind))) => self.raw.as_ref().and_then(|raw| {
+                let spare = &mut self.raw_spares[kind as usize];
+                Some(spare.send(batch, raw.get(kind)?, || raw.open_spare(kind)))
+            }),
         };
-        let (mut sent, cause) = match socket {
-            Some(socket) => (self.batch.send(socket), libc::ENOBUFS),
-            // A reload has removed the port.
-            None => (Sent::default(), libc::ENODEV),
-        };
+        // Without a socket, a reload has removed the port.
+        let cause = if sent.is_some() { libc::ENOBUFS } else { libc::ENODEV };
+        let mut sent = sent.unwrap_or_default();
         if let Some(to) = self.batch.next_destination() {
             sent.failed += self.batch.clear();
             sent.error = Some((to, io::Error::from_raw_os_error(cause)));

@@ -15,7 +15,7 @@ fn sandbox() -> Sandbox {
 }
 
 fn delivery(content: Content, reply_to: Option<Inlet>) -> Delivery {
-    Delivery { peer: PeerId(0), reply_to, content, packets: 1 }
+    Delivery { peer: PeerId(0), reply_to, content, packets: 1, may_broadcast: false }
 }
 
 fn datagram(payload: &[u8]) -> Content<'_> {
@@ -55,7 +55,11 @@ fn a_tun_port_takes_no_datagram_and_no_oversized_packet() {
     Host::isolated().enter(|| {
         let (mut sandbox, port) = (sandbox(), 0);
         let reader = Reader::Tun(TunReader::new(Tun::open("test0", 1, 1 << 20).unwrap().device(0)));
-        sandbox.outlets.set_ports(vec![Port { number: port, stats: Arc::default(), reader }], None);
+        sandbox.outlets.set_ports(
+            vec![Port { number: port, stats: Arc::default(), reader }],
+            None,
+            Vec::new(),
+        );
         for _ in 0..4 {
             sandbox.deliver(delivery(datagram(&[0; 60_000]), Some(Inlet::Udp { port, local: 0 })));
         }

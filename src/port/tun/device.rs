@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use ipnet::IpNet;
 use tun_rs::{DeviceBuilder, SyncDevice};
 
+use crate::host::netlink::{Change, Netlink, Request, family};
+use crate::host::prefixes::octets;
 use crate::port::Refusal;
-use crate::port::netlink::{Attributes, Netlink, Request};
-use crate::port::prefixes::octets;
 use crate::sys;
 
 /// The bytes of `limits.receive_buffer` for each packet of the device's queue.
@@ -23,12 +23,6 @@ pub struct Device {
     /// The socket that the worker uses in [`Device::take_drops`].
     statistics: Netlink,
     drops: AtomicU64,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Change {
-    Add,
-    Remove,
 }
 
 impl Device {
@@ -67,36 +61,23 @@ impl Device {
         self.file.set_mtu(mtu).map_err(|error| Refusal::needing("CAP_NET_ADMIN", action, &error))
     }
 
+    pub(super) fn bring_up(&self) -> Result<(), Refusal> {
+        let action = format_args!("bring {} up", self.name);
+        self.file.enabled(true).map_err(|error| Refusal::needing("CAP_NET_ADMIN", action, &error))
+    }
+
     pub(super) fn address(&self, change: Change, address: IpNet) -> Result<(), Refusal> {
-        let mut header = vec![family(address), address.prefix_len(), libc::IFA_F_NODAD as u8, 0];
+        let mut header =
+            vec![family(address.addr()), address.prefix_len(), libc::IFA_F_NODAD as u8, 0];
         header.extend(self.index.to_ne_bytes());
-        let asked = ask(change, [libc::RTM_NEWADDR, libc::RTM_DELADDR], &header, |attributes| {
-            let address = octets(address.addr());
-            attributes.bytes(libc::IFA_LOCAL, &address).bytes(libc::IFA_ADDRESS, &address);
+        let asked = Netlink::open(libc::NETLINK_ROUTE).and_then(|netlink| {
+            netlink.change(change, libc::RTM_NEWADDR, 0, &header, |attributes| {
+                let address = octets(address.addr());
+                attributes.bytes(libc::IFA_LOCAL, &address).bytes(libc::IFA_ADDRESS, &address);
+            })
         });
         let action = format_args!("give {} the address {address}", self.name);
         asked.map_err(|error| Refusal::needing("CAP_NET_ADMIN", action, &error))
-    }
-
-    /// The route goes in front of any other to the same prefix, which serves again afterwards.
-    pub(super) fn route(&self, change: Change, net: IpNet) -> Result<(), Refusal> {
-        let mut header = vec![family(net), net.prefix_len(), 0, 0, libc::RT_TABLE_MAIN];
-        header.extend([libc::RTPROT_STATIC, libc::RT_SCOPE_LINK, libc::RTN_UNICAST, 0, 0, 0, 0]);
-        // To IPv6, metric 0 means 1024.
-        let best_metric = u32::from(net.addr().is_ipv6());
-        let asked = ask(change, [libc::RTM_NEWROUTE, libc::RTM_DELROUTE], &header, |attributes| {
-            attributes.bytes(libc::RTA_DST, &octets(net.network()));
-            attributes.bytes(libc::RTA_OIF, &self.index.to_ne_bytes());
-            attributes.bytes(libc::RTA_PRIORITY, &best_metric.to_ne_bytes());
-        });
-        asked.map_err(|error| {
-            let action = format_args!("route {net} into {}", self.name);
-            let refusal = Refusal::needing("CAP_NET_ADMIN", action, &error);
-            match error.raw_os_error() {
-                Some(libc::EACCES) => refusal.instead("turn IPv6 on, or take it out of `routes`"),
-                _ => refusal,
-            }
-        })
     }
 
     /// How many packets have found the queue full since the last call.
@@ -115,26 +96,4 @@ impl Device {
         let total = u64::from_ne_bytes(total);
         total.saturating_sub(self.drops.swap(total, Ordering::Relaxed))
     }
-}
-
-fn family(net: IpNet) -> u8 {
-    (if net.addr().is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }) as u8
-}
-
-/// Succeeds also if things already are as the change would make them.
-fn ask(
-    change: Change,
-    [add, remove]: [u16; 2],
-    header: &[u8],
-    attributes: impl FnOnce(&mut Attributes),
-) -> io::Result<()> {
-    let (kind, flags) = if change == Change::Add { (add, libc::NLM_F_CREATE) } else { (remove, 0) };
-    let netlink = Netlink::open(libc::NETLINK_ROUTE)?;
-    netlink.ask(Request::default().add(kind, flags, header, attributes)).map(drop).or_else(
-        |error| match (change, error.raw_os_error()) {
-            (Change::Add, Some(libc::EEXIST)) => Ok(()),
-            (Change::Remove, Some(libc::ESRCH | libc::EADDRNOTAVAIL)) => Ok(()),
-            _ => Err(error),
-        },
-    )
 }

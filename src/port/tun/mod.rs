@@ -1,23 +1,27 @@
 //! The `tun` port: a device into which the peers' routes lead.
 //!
-//! Each worker has a device of its own, so the routing table does the steering. Addresses and
-//! routes belong to the device, so the kernel removes them however the process ends.
+//! Each worker has a device of its own, so the routing table does the steering.
 
+mod announce;
 mod device;
+mod nat;
+mod policy;
 mod reader;
+mod table;
 mod writer;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use pnet_datalink::NetworkInterface;
 
-use super::{Refusal, prefixes};
-use device::Change;
+use super::{OwnRoutes, Refusal, Steering};
+use crate::host::Interface;
+use crate::host::netlink::Change;
 pub use device::Device;
+use nat::NatRefresher;
 pub use reader::TunReader;
+use table::{Found, RouteTable};
 #[cfg(any(test, fuzzing))]
 pub use writer::TunOutput;
 pub use writer::TunWriter;
@@ -27,6 +31,8 @@ pub struct Tun {
     buffer: usize,
     /// One for each worker.
     devices: Vec<WorkerDevice>,
+    table: RouteTable,
+    nat: NatRefresher,
 }
 
 /// One worker's device, with the settings that have been applied to it.
@@ -34,7 +40,6 @@ struct WorkerDevice {
     device: Arc<Device>,
     mtu: u16,
     addresses: BTreeSet<IpNet>,
-    routes: BTreeSet<IpNet>,
 }
 
 impl Tun {
@@ -42,98 +47,101 @@ impl Tun {
     pub fn open(name: &str, workers: u8, buffer: usize) -> Result<Self, Refusal> {
         let devices =
             (0..workers).map(|worker| WorkerDevice::open(&device_name(name, worker), buffer));
-        Ok(Self { buffer, devices: devices.collect::<Result<_, _>>()? })
+        let devices: Vec<_> = devices.collect::<Result<_, _>>()?;
+        if !devices[0].device.file.udp_gso() {
+            tracing::info!(
+                "this kernel lacks UDP segmentation offload for TUN devices (Linux 6.2), so \
+                 datagrams are written one by one"
+            );
+        }
+        Ok(Self { buffer, devices, table: RouteTable::new(name), nat: NatRefresher::default() })
     }
 
-    /// Points each worker's `routes` at its device, except the `excluded` addresses, which the
-    /// uplink itself needs. A device that has been deleted is made again.
-    pub fn steer(
+    /// Gives the devices their settings. One that has been deleted or taken down is brought back.
+    pub fn set_up(
         &mut self,
         mtu: u16,
         addresses: &[IpNet],
-        routes: &[Vec<IpNet>],
-        excluded: &[IpAddr],
-        interfaces: &[NetworkInterface],
+        interfaces: &[Interface],
     ) -> Result<(), Refusal> {
-        let owners = owners(routes, excluded);
         for (worker, state) in self.devices.iter_mut().enumerate() {
             if state.device.is_gone() {
                 tracing::warn!("{} was deleted: making it again", state.device.name);
                 *state = WorkerDevice::open(&state.device.name, self.buffer)?;
-            }
-            // A device that is down takes no routes. This runs again when it comes up.
-            if interfaces.iter().any(|it| it.index == state.device.index && !it.is_up()) {
-                continue;
+            } else if interfaces.iter().any(|it| it.index == state.device.index && !it.is_up()) {
+                tracing::warn!("{} was taken down: bringing it up again", state.device.name);
+                state.device.bring_up()?;
             }
             // Only the first device gets an address's subnet; the others just send from it.
             let address = |net: &IpNet| if worker == 0 { *net } else { net.addr().into() };
-            let routes = owners.iter().filter(|&(_, &owner)| owner == worker).map(|(&net, _)| net);
-            state.set(mtu, &addresses.iter().map(address).collect(), &routes.collect())?;
+            state.set(mtu, addresses.iter().map(address).collect())?;
         }
         Ok(())
     }
 
+    pub fn own_routes(&self) -> OwnRoutes {
+        OwnRoutes { table: Some(self.table.number), devices: self.indices() }
+    }
+
+    /// Points each worker's routes at its device.
+    pub fn steer(&mut self, steering: &Steering) -> Result<(), Refusal> {
+        if self.table.apply(steering, &self.indices())? == Found::Disturbed {
+            self.nat.start_over();
+        }
+        self.nat.follow(&steering.claim.destinations);
+        Ok(())
+    }
+
+    /// Gives the routes back to the host. The workers can still write to the devices.
+    pub fn withdraw(&mut self) {
+        if let Err(error) = self.table.clear(&self.indices()) {
+            tracing::warn!("cannot remove the rules for table {}: {error}", self.table.number);
+        }
+        self.nat.give_back();
+    }
+
     pub fn device(&self, worker: usize) -> Arc<Device> {
         Arc::clone(&self.devices[worker].device)
+    }
+
+    fn indices(&self) -> Vec<u32> {
+        self.devices.iter().map(|state| state.device.index).collect()
+    }
+}
+
+impl Drop for Tun {
+    /// Even after [`Tun::withdraw`], since the last replies may have started entries for NAT.
+    fn drop(&mut self) {
+        self.withdraw();
     }
 }
 
 impl WorkerDevice {
     fn open(name: &str, buffer: usize) -> Result<Self, Refusal> {
         let device = Arc::new(Device::open(name, buffer)?);
-        Ok(Self { device, mtu: 0, addresses: BTreeSet::new(), routes: BTreeSet::new() })
+        tracing::info!("made the TUN device {name}");
+        Ok(Self { device, mtu: 0, addresses: BTreeSet::new() })
     }
 
-    fn set(
-        &mut self,
-        mtu: u16,
-        addresses: &BTreeSet<IpNet>,
-        routes: &BTreeSet<IpNet>,
-    ) -> Result<(), Refusal> {
-        let device = &self.device;
+    fn set(&mut self, mtu: u16, addresses: BTreeSet<IpNet>) -> Result<(), Refusal> {
         if self.mtu != mtu {
-            device.set_mtu(mtu)?;
+            self.device.set_mtu(mtu)?;
             self.mtu = mtu;
         }
         // An IPv6 address cannot be there with two prefix lengths, so the old ones go first.
-        for wanted in [&(&self.addresses & addresses), addresses] {
-            converge(&mut self.addresses, wanted, |change, net| device.address(change, net))?;
+        for old in &self.addresses - &addresses {
+            self.device.address(Change::Remove, old)?;
+            self.addresses.remove(&old);
         }
-        converge(&mut self.routes, routes, |change, net| device.route(change, net))
+        // Those that should be there already are added too, in case another program removed them.
+        for address in addresses {
+            self.device.address(Change::Add, address)?;
+            if self.addresses.insert(address) {
+                tracing::info!("gave {} the address {address}", self.device.name);
+            }
+        }
+        Ok(())
     }
-}
-
-/// Adds before it removes, so that no packet finds neither the old route nor the new. It also
-/// adds what should be there already, which a device loses by going down for a moment.
-fn converge(
-    have: &mut BTreeSet<IpNet>,
-    wanted: &BTreeSet<IpNet>,
-    apply: impl Fn(Change, IpNet) -> Result<(), Refusal>,
-) -> Result<(), Refusal> {
-    for &net in wanted {
-        apply(Change::Add, net)?;
-        have.insert(net);
-    }
-    for net in &*have - wanted {
-        apply(Change::Remove, net)?;
-        have.remove(&net);
-    }
-    Ok(())
-}
-
-/// The worker for each prefix that is to be routed.
-fn owners(routes: &[Vec<IpNet>], excluded: &[IpAddr]) -> BTreeMap<IpNet, usize> {
-    let of_worker = |(worker, nets): (usize, &Vec<IpNet>)| {
-        nets.iter().map(|net| (net.trunc(), worker)).collect::<Vec<_>>()
-    };
-    let mut routes: Vec<_> = routes.iter().enumerate().flat_map(of_worker).collect();
-    // Two routes that are split around one address can yield the same prefix. The longer wins.
-    routes.sort_by_key(|(net, _)| net.prefix_len());
-    let cut =
-        |(net, worker)| prefixes::without(net, excluded).into_iter().map(move |n| (n, worker));
-    let mut owners = BTreeMap::new();
-    owners.extend(routes.into_iter().flat_map(cut));
-    owners
 }
 
 fn device_name(name: &str, worker: u8) -> String {
@@ -150,14 +158,6 @@ fn device_name(name: &str, worker: u8) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn routes_avoid_an_endpoint_and_the_longest_still_wins() {
-        let routes = ["10.0.0.0/30", "10.0.0.0/29"].map(|net| vec![net.parse().unwrap()]);
-        let owners = owners(&routes, &[[10, 0, 0, 1].into()]);
-        let owners: Vec<_> = owners.iter().map(|(net, worker)| format!("{net} {worker}")).collect();
-        assert_eq!(owners, ["10.0.0.0/32 0", "10.0.0.2/31 0", "10.0.0.4/30 1"]);
-    }
 
     #[test]
     fn a_workers_device_name_fits_the_kernels_limit() {

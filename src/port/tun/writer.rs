@@ -31,7 +31,7 @@ pub struct TunWriter {
     coalescer: Coalescer,
     /// How many of the peer's packets the coalescer's content is counted as.
     packets: u64,
-    /// False once the kernel has refused a coalesced packet, as it does before Linux 6.2.
+    /// False if the device takes no coalesced packets, or once it has refused one.
     gso: bool,
     stats: Arc<IoStats>,
 }
@@ -39,6 +39,11 @@ pub struct TunWriter {
 impl TunWriter {
     pub fn new(stats: Arc<IoStats>) -> Self {
         Self { coalescer: Coalescer::default(), packets: 0, gso: true, stats }
+    }
+
+    /// Coalesces only if `device` takes that.
+    pub fn keep_to(&mut self, device: &Device) {
+        self.gso &= device.file.udp_gso();
     }
 
     /// Takes a packet if it can be written with those before it. If not, [`TunWriter::write`]

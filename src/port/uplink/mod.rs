@@ -12,11 +12,13 @@ use socket2::SockFilter;
 
 use super::batch::Batch;
 use super::overflow::Overflow;
+use super::socket::{bind_or_await, mark};
 use super::throttle::Throttle;
 use super::{Left, Listener, Refusal};
 use crate::config::SocketLimits;
 use crate::engine::stats::{IoStats, Rejection};
 use crate::engine::{Delivery, Engine, Path, Shard, Transmit};
+use crate::host::Feature;
 use crate::link::SourcePort;
 use crate::sys::socket::{self, set_option};
 use crate::sys::{self, Envelope, Inbox};
@@ -68,6 +70,11 @@ impl Uplink {
             sources: sources.transpose()?,
             first: UplinkSocket::new(listener, limits, stats),
         })
+    }
+
+    /// Says whether frames get Sheaf's firewall mark, which keeps them out of a `tun` port.
+    pub fn set_marked(&mut self, is_marked: bool) {
+        self.sockets().for_each(|socket| mark(&socket.listener.socket, is_marked));
     }
 
     /// What to watch beside the uplink itself. When it is readable, call [`Uplink::receive`] and
@@ -231,8 +238,9 @@ impl Options<'_> {
         // Never fragment, and believe no ICMP: the engine finds the path's MTU by itself.
         let (ipv4, ipv6) = (libc::IP_MTU_DISCOVER, libc::IPV6_MTU_DISCOVER);
         listener.set_for_ip(address, ipv4, ipv6, libc::IP_PMTUDISC_PROBE)?;
-        // GRO only saves work, so a kernel without it will do.
-        let _ = set_option(socket, libc::SOL_UDP, libc::UDP_GRO, 1);
+        if Feature::UdpGro.is_present() {
+            set_option(socket, libc::SOL_UDP, libc::UDP_GRO, 1)?;
+        }
         if self.answers && address.ip().is_unspecified() {
             listener.tell_local_address(address)?;
         }
@@ -241,7 +249,9 @@ impl Options<'_> {
             set_option(socket, libc::SOL_IPV6, libc::IPV6_DONTFRAG, 1)?;
         }
         socket.set_reuse_port(shared)?;
-        socket.bind(&address.into())?;
+        // Only the first socket needs to say that the address is missing.
+        set_option(socket, libc::SOL_IP, libc::IP_FREEBIND, shared.into())?;
+        bind_or_await(socket, address)?;
         Ok(listener)
     }
 }

@@ -1,5 +1,7 @@
 //! Warnings: what is valid, but probably not what was meant.
 
+mod destinations;
+
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -9,7 +11,7 @@ use super::node::Map;
 use super::peer::Peer;
 use super::policy::frame_capacity;
 use super::units::{show_duration, show_rate, show_size};
-use super::{Port, PortKind, Problem};
+use super::{Port, PortKind, Problem, Server};
 use crate::aggregate::{Compress, Fill, Match, Policy, Slot, Thresholds};
 use crate::engine::{Deliver, Limits, Mtu, PeerSettings};
 use crate::wire::MAX_MESSAGE;
@@ -24,6 +26,7 @@ pub struct Review<'a> {
     pub root: &'a Map<'a>,
     pub peers: &'a [Peer<'a>],
     pub ports: &'a [Port],
+    pub servers: &'a [Server],
     pub classes: &'a [Written<'a>],
     pub limits: Limits,
     pub workers: u8,
@@ -44,7 +47,8 @@ impl Review<'_> {
                 self.beyond_rate(written),
             ]
         });
-        node.into_iter().chain(peers).chain(classes).flatten().chain(self.shared_routes()).collect()
+        let others = self.shared_routes().into_iter().chain(self.of_destinations());
+        node.into_iter().chain(peers).chain(classes).flatten().chain(others).collect()
     }
 
     fn no_peers(&self) -> Option<Problem> {

@@ -1,0 +1,79 @@
+//! The host's network interfaces.
+
+use std::io;
+
+use super::netlink::{Fields, Netlink};
+
+#[derive(Clone, Debug)]
+pub struct Interface {
+    pub index: u32,
+    pub name: String,
+    flags: u32,
+    /// The bridge or bond of which it is a member.
+    master: Option<u32>,
+    /// The interface that carries it, as for a VLAN.
+    parent: Option<u32>,
+}
+
+impl Interface {
+    pub fn all() -> io::Result<Vec<Self>> {
+        let mut all = Vec::new();
+        let netlink = Netlink::open(libc::NETLINK_ROUTE)?;
+        netlink.dump(libc::RTM_GETLINK, &[0; 16], |body| all.extend(Self::parse(body)))?;
+        Ok(all)
+    }
+
+    /// Reads an `ifinfomsg` and its attributes.
+    fn parse(body: &[u8]) -> Option<Self> {
+        let (header, fields) = Fields::after::<16>(body)?;
+        let [_, index, flags, _] = header.as_chunks().0 else { return None };
+        let is_parent_here = fields.get(libc::IFLA_LINK_NETNSID).is_none();
+        Some(Self {
+            index: u32::from_ne_bytes(*index),
+            name: fields.text(libc::IFLA_IFNAME)?,
+            flags: u32::from_ne_bytes(*flags),
+            master: fields.number(libc::IFLA_MASTER),
+            parent: fields.number(libc::IFLA_LINK).filter(|_| is_parent_here),
+        })
+    }
+
+    pub fn named<'a>(name: &str, all: &'a [Self]) -> Option<&'a Self> {
+        all.iter().find(|interface| interface.name == name)
+    }
+
+    /// The names of `all`, for a message.
+    pub fn names(all: &[Self]) -> String {
+        all.iter().map(|interface| interface.name.as_str()).collect::<Vec<_>>().join(", ")
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.has(libc::IFF_UP)
+    }
+
+    /// Whether it is a LAN that carries multicast, rather than loopback, a tunnel or a modem.
+    pub fn is_multicast_lan(&self) -> bool {
+        self.has(libc::IFF_MULTICAST)
+            && !self.has(libc::IFF_LOOPBACK | libc::IFF_POINTOPOINT | libc::IFF_NOARP)
+            && self.master.is_none()
+    }
+
+    fn has(&self, flags: libc::c_int) -> bool {
+        self.flags & flags as u32 != 0
+    }
+
+    /// This interface, and all those through which packets reach it.
+    pub fn with_lower<'a>(&'a self, all: &'a [Self]) -> Vec<&'a Self> {
+        let (mut found, mut searched) = (vec![self], 0);
+        while let Some(&upper) = found.get(searched) {
+            for other in all {
+                let is_lower =
+                    other.master == Some(upper.index) || upper.parent == Some(other.index);
+                if is_lower && found.iter().all(|known| known.index != other.index) {
+                    found.push(other);
+                }
+            }
+            searched += 1;
+        }
+        found
+    }
+}
