@@ -13,9 +13,9 @@ pub mod demo;
 mod dns;
 mod node;
 mod ports;
+mod requirements;
 mod restart;
 mod service;
-mod wants;
 mod worker;
 
 use std::io;

@@ -8,17 +8,20 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use super::dns::Names;
 use super::ports::Ports;
 use super::worker::{FLUSH_LIMIT, Handle, Kit, Order, Plan};
-use super::{Error, at, wants};
+use super::{Error, at, requirements};
 use crate::config::Config;
 use crate::engine::{Settings, Shard};
 use crate::host::Feature;
 use crate::monitor::{self, Monitor};
-use crate::port::{Listener, Refusal, Uplink, bind_or_await};
+use crate::port::{Listener, Refusal, Uplink, bind_or_freebind};
 use crate::sys;
+
+const RETRY: Duration = Duration::from_secs(5);
 
 pub struct Node {
     pub config: Config,
@@ -32,6 +35,9 @@ pub struct Node {
     /// How each worker has ended.
     pub ended: UnboundedReceiver<io::Result<()>>,
     descriptor_limit: usize,
+    /// When to call [`Node::sync_with_host`] again after it has failed, and what the log was told.
+    pub retry_at: Option<Instant>,
+    failure: Option<String>,
 }
 
 impl Node {
@@ -54,15 +60,17 @@ impl Node {
             uplink,
             ended,
             descriptor_limit,
+            retry_at: None,
+            failure: None,
         };
         // The ports probe the features that only they need.
         [Feature::UdpGso, Feature::SocketDrops].into_iter().for_each(|it| _ = it.is_present());
         node.ports.open(&node.config)?;
         node.names.follow(&node.config);
-        if wants::takes_routes(&node.config) || !node.config.servers.is_empty() {
+        if requirements::takes_routes(&node.config) || !node.config.servers.is_empty() {
             node.names.look_up_first().await;
         }
-        node.ports.steer(&node.config, &node.names.needs(&node.config))?;
+        node.ports.sync_with_host(&node.config, &node.names.needs(&node.config))?;
         for (index, uplink) in uplinks.into_iter().enumerate() {
             let (limits, monitor) = (node.config.limits, node.monitor.clone());
             let may_change_port = node.config.listen.is_none();
@@ -84,9 +92,9 @@ impl Node {
     pub async fn reconfigure(&mut self, config: Config) -> Result<(), Error> {
         let needs = self.names.needs(&config);
         let opened = self.ports.open(&config);
-        if let Err(error) = opened.and_then(|()| self.ports.steer(&config, &needs)) {
+        if let Err(error) = opened.and_then(|()| self.ports.sync_with_host(&config, &needs)) {
             self.ports.close_others(&self.config);
-            self.steer_again();
+            self.sync_with_host();
             return Err(error);
         }
         let withdrawn = self.ports.close_others(&config);
@@ -99,17 +107,21 @@ impl Node {
     }
 
     /// Brings the ports up to date with the host, and with the addresses of peers and servers.
-    /// Says whether that worked.
-    pub fn steer_again(&mut self) -> bool {
-        let steered = self.ports.steer(&self.config, &self.names.needs(&self.config));
+    pub fn sync_with_host(&mut self) {
+        let synced = self.ports.sync_with_host(&self.config, &self.names.needs(&self.config));
         self.hand_out(false);
-        steered.inspect_err(|error| tracing::error!("{}", error.summary())).is_ok()
+        let failure = synced.err().map(|error| error.summary());
+        if let Some(new) = failure.as_ref().filter(|_| failure != self.failure) {
+            tracing::error!("{new}");
+        }
+        self.retry_at = failure.is_some().then(|| Instant::now() + RETRY);
+        self.failure = failure;
     }
 
     /// Tells the workers where the peers that use this host name are now.
     pub fn moved(&mut self, host: &str) {
         // First, so that frames for the new address are not routed into a `tun` port.
-        self.steer_again();
+        self.sync_with_host();
         for (peer, addresses) in self.names.peers_at(host, &self.config) {
             for worker in &self.workers {
                 worker.order(Order::Endpoints { peer: peer.clone(), addresses: addresses.clone() });
@@ -119,7 +131,7 @@ impl Node {
 
     /// Whether a capture ring can drop packets without waking its worker.
     pub fn has_silent_drops(&self) -> bool {
-        wants::has_capture_port(&self.config) && !Feature::MergedUdpCapture.is_present()
+        requirements::has_capture_port(&self.config) && !Feature::MergedUdpCapture.is_present()
     }
 
     pub fn count_drops(&self) {
@@ -177,7 +189,7 @@ impl Node {
                 raw: self.ports.raw_sockets(index),
                 broadcasts: self.ports.broadcasts(),
                 servers: servers.clone(),
-                marks_frames: wants::has_tun_port(&self.config),
+                marks_frames: requirements::has_tun_port(&self.config),
                 limits: self.config.limits,
                 descriptors,
             })));
@@ -204,7 +216,7 @@ fn bind_admin(config: &Config) -> Result<Option<TcpListener>, Error> {
         let socket =
             Socket::new(Domain::for_address(admin.value), Type::STREAM.nonblocking(), None)?;
         socket.set_reuse_address(true)?;
-        bind_or_await(&socket, admin.value)?;
+        bind_or_freebind(&socket, admin.value)?;
         socket.listen(BACKLOG)?;
         TcpListener::from_std(socket.into())
     };
@@ -213,7 +225,7 @@ fn bind_admin(config: &Config) -> Result<Option<TcpListener>, Error> {
 
 fn bind_uplinks(config: &Config) -> Result<Vec<Listener>, Error> {
     let address = config.listen.as_ref().map(|listen| listen.value);
-    let dual_stack = address.is_none_or(|address| wants::is_dual_stack(address, config));
+    let dual_stack = address.is_none_or(|address| requirements::is_dual_stack(address, config));
     let bound = Uplink::bind(address, dual_stack, config.workers, &config.limits);
     match &config.listen {
         Some(listen) => Ok(bound.map_err(at(&listen.place))?),

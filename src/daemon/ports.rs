@@ -1,14 +1,14 @@
 //! The control thread's halves of the ports.
 //!
 //! A change has three steps, of which the first two can be undone: [`Ports::open`] what is new,
-//! [`Ports::steer`] the kernel, and [`Ports::close_others`].
+//! [`Ports::sync_with_host`], and [`Ports::close_others`].
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use super::worker::{Assignment, Share};
-use super::{Error, at, wants};
+use super::{Error, at, requirements};
 use crate::config::{Config, Port, PortKind};
 use crate::host::{Interface, UplinkNeeds};
 use crate::port::{Binding, Capture, OverlapLog, RawSockets, Refusal, Steering, Tun, Udp};
@@ -47,7 +47,7 @@ impl Ports {
                 self.open.insert(port.label.clone(), open);
             }
         }
-        if wants::needs_raw_sockets(config) {
+        if requirements::needs_raw_sockets(config) {
             self.open_raw_sockets(config)?;
         }
         Ok(())
@@ -73,7 +73,7 @@ impl Ports {
         Ok(match &port.kind {
             PortKind::Udp { listen, interface, to, .. } => {
                 let (interface, dual_stack) =
-                    (interface.clone(), wants::is_dual_stack(*listen, config));
+                    (interface.clone(), requirements::is_dual_stack(*listen, config));
                 let udp = Udp::open(Binding { address: *listen, interface, dual_stack, buffer })?;
                 let address = udp.listener().and_then(|it| it.address().ok()).unwrap_or(*listen);
                 tracing::info!("taking datagrams for {to} on {address}");
@@ -88,12 +88,13 @@ impl Ports {
 
     /// Brings the ports up to date with the host, and has the kernel lead the peers' routes into
     /// them, apart from what the uplink `needs`. A port that fails does not hold up the others.
-    pub fn steer(&mut self, config: &Config, needs: &UplinkNeeds) -> Result<(), Error> {
-        let interfaces = if wants::follows_host(config) { Interface::all()? } else { Vec::new() };
+    pub fn sync_with_host(&mut self, config: &Config, needs: &UplinkNeeds) -> Result<(), Error> {
+        let interfaces =
+            if requirements::follows_host(config) { Interface::all()? } else { Vec::new() };
         let prepared = self.each(config, |open, kind| match (open, kind) {
             (Open::Udp(udp), PortKind::Udp { listen, .. }) => {
-                udp.steer(&interfaces)?;
-                udp.ignore_own_broadcasts(wants::could_hear_itself(*listen, config));
+                udp.follow_interfaces(&interfaces)?;
+                udp.ignore_own_broadcasts(requirements::could_hear_itself(*listen, config));
                 Ok(())
             }
             (Open::Tun(tun), PortKind::Tun { mtu, addresses, .. }) => {
@@ -101,11 +102,11 @@ impl Ports {
             }
             _ => Ok(()),
         });
-        let routed = match wants::takes_routes(config) {
+        let routed = match requirements::takes_routes(config) {
             true => self.take_routes(config, needs, &interfaces),
             false => Ok(()),
         };
-        self.raw.iter().for_each(|raw| raw.set_marked(wants::takes_routes(config)));
+        self.raw.iter().for_each(|raw| raw.set_marked(requirements::takes_routes(config)));
         prepared.and(routed)
     }
 
@@ -115,12 +116,13 @@ impl Ports {
         needs: &UplinkNeeds,
         interfaces: &[Interface],
     ) -> Result<(), Error> {
-        let tun = config.ports.iter().find_map(|port| match self.open.get(&port.label)? {
-            Open::Tun(tun) => Some(tun.own_routes()),
-            _ => None,
+        let devices = self.open.values().flat_map(|open| match open {
+            Open::Tun(tun) => tun.indices(),
+            _ => Vec::new(),
         });
-        let (has_tun, routes) = (tun.is_some(), wants::routes_by_worker(config));
-        let steering = Steering::read(&routes, needs, interfaces, &tun.unwrap_or_default())?;
+        let (has_tun, routes) =
+            (requirements::has_tun_port(config), requirements::routes_by_worker(config));
+        let steering = Steering::read(&routes, needs, interfaces, &Vec::from_iter(devices))?;
         self.overlaps.update(&steering);
         let steered = self.each(config, |open, kind| match (open, kind) {
             (Open::Capture(capture), PortKind::Capture { mode, .. }) => {
@@ -132,7 +134,7 @@ impl Ports {
         let is_for_many =
             |ip: &IpAddr| has_tun && (ip.is_multicast() || steering.routing.is_broadcast(*ip));
         self.set_broadcasts(
-            wants::named_by_transparent_peers(config).filter(is_for_many).collect(),
+            requirements::named_by_transparent_peers(config).filter(is_for_many).collect(),
             config,
         );
         steered
@@ -164,10 +166,10 @@ impl Ports {
 
     /// Lets go of what `config` does not need. It closes when the workers have let go too.
     pub fn close_others(&mut self, config: &Config) -> Withdrawn {
-        if !wants::takes_routes(config) {
+        if !requirements::takes_routes(config) {
             self.broadcasts.clear();
         }
-        if !wants::needs_raw_sockets(config) && self.broadcasts.is_empty() {
+        if !requirements::needs_raw_sockets(config) && self.broadcasts.is_empty() {
             self.raw.clear();
         }
         self.close_unless(|label| config.ports.iter().any(|port| port.label == label))

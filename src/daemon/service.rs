@@ -9,14 +9,13 @@ use tokio::time::{Instant, sleep_until};
 
 use super::dns::Change;
 use super::node::{self, Node};
-use super::{Error, restart, wants};
+use super::{Error, requirements, restart};
 use crate::config::{self, Config};
 use crate::host::Changes;
 use crate::port::Refusal;
 
 /// Changes to the host's network come in flurries, of which only the outcome matters.
 const SETTLE: Duration = Duration::from_millis(20);
-const RETRY: Duration = Duration::from_secs(5);
 /// Reading a router's tables takes a while, so the pause afterwards is this many times as long.
 const REST_FACTOR: u32 = 10;
 const COUNT_DROPS_EVERY: Duration = Duration::from_secs(1);
@@ -38,7 +37,7 @@ async fn serve(config: Config, path: &Path) -> Result<(), Error> {
     notify(&[NotifyState::Ready]);
 
     let watchdog = sd_notify::watchdog_enabled().map(|timeout| timeout / 3);
-    let (mut feed_at, mut steer_at) = (watchdog.map(|_| Instant::now()), None);
+    let (mut feed_at, mut sync_at) = (watchdog.map(|_| Instant::now()), None);
     let (mut rested_at, mut count_at) = (Instant::now(), Instant::now());
     loop {
         tokio::select! {
@@ -47,15 +46,16 @@ async fn serve(config: Config, path: &Path) -> Result<(), Error> {
             _ = hangup.recv() => reload(&mut node, path, &mut changes).await,
             change = node.names.next_change(&node.monitor, &node.config) => match change {
                 Change::Moved(host) => node.moved(&host),
-                Change::Needs => steer_at = (!node.steer_again()).then(|| Instant::now() + RETRY),
+                Change::Needs => node.sync_with_host(),
             },
             Some(()) = next_change(changes.as_ref()) => {
                 let soon = rested_at.max(Instant::now() + SETTLE);
-                steer_at = Some(soon.min(steer_at.unwrap_or(soon)));
+                sync_at = Some(soon.min(sync_at.unwrap_or(soon)));
             }
-            Some(()) = alarm(steer_at) => {
+            Some(()) = alarm(sync_at.or(node.retry_at)) => {
                 let began = Instant::now();
-                steer_at = (!node.steer_again()).then(|| Instant::now() + RETRY);
+                node.sync_with_host();
+                sync_at = None;
                 rested_at = Instant::now() + REST_FACTOR * began.elapsed();
             }
             () = sleep_until(count_at), if node.has_silent_drops() => {
@@ -135,7 +135,7 @@ async fn try_reload(
 /// A node with only plain `udp` ports does without netlink, which a sandbox may forbid.
 fn watch_host(config: &Config, changes: Option<Changes>) -> Result<Option<Changes>, Error> {
     match changes {
-        None if wants::follows_host(config) => {
+        None if requirements::follows_host(config) => {
             Ok(Some(Changes::watch().map_err(|error| Refusal {
                 cause: format!("cannot watch the host's interfaces and routes: {error}"),
                 remedy: "add AF_NETLINK to the service's `RestrictAddressFamilies=`".to_owned(),

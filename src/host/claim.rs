@@ -40,9 +40,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::host::prefixes::samples::{address, nets};
+    use crate::host::prefixes::samples::{address, nets, seeded};
 
     proptest! {
+        #![proptest_config(seeded())]
         #[test]
         fn a_destination_is_claimed_exactly_when_a_route_for_the_whole_prefix_would_win(
             (peers, hosts, own) in any::<bool>().prop_flat_map(|v6| (nets(v6), nets(v6), nets(v6))),

@@ -48,7 +48,16 @@ impl Feature {
     /// Whether the kernel has it, without a word in the log.
     pub(super) fn probe(self) -> bool {
         static FOUND: [OnceLock<bool>; COUNT] = [const { OnceLock::new() }; COUNT];
-        *FOUND[self as usize].get_or_init(|| self.try_out().unwrap_or(false))
+        *FOUND[self as usize].get_or_init(|| {
+            self.try_out().unwrap_or_else(|error| {
+                tracing::info!(
+                    "cannot find out whether the kernel has {}: {error}",
+                    self.describe().0
+                );
+                // Doing without is safe, except that routes would go into the wrong table.
+                matches!(self, Self::Ipv4PolicyRouting | Self::Ipv6PolicyRouting)
+            })
+        })
     }
 
     fn describe(self) -> (&'static str, &'static str) {

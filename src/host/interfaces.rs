@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::netlink::{Fields, Netlink};
+use super::netlink::{Fields, Netlink, Request};
 
 #[derive(Clone, Debug)]
 pub struct Interface {
@@ -41,6 +41,28 @@ impl Interface {
         all.iter().find(|interface| interface.name == name)
     }
 
+    /// Whether the kernel forwards the packets of one family that come in by an interface.
+    pub fn forwards(index: u32, is_ipv6: bool) -> io::Result<bool> {
+        const RTM_GETNETCONF: u16 = 82;
+        const NETCONFA_IFINDEX: u16 = 1;
+        const NETCONFA_FORWARDING: u16 = 2;
+        // IPv6 has one switch for all interfaces.
+        let (family, index) =
+            if is_ipv6 { (libc::AF_INET6, u32::MAX) } else { (libc::AF_INET, index) };
+        let mut request = Request::default();
+        request.add(RTM_GETNETCONF, 0, &[family as u8, 0, 0, 0], |it| {
+            _ = it.number(NETCONFA_IFINDEX, index)
+        });
+        let answer = Netlink::open(libc::NETLINK_ROUTE)?.ask(&request)?;
+        let value =
+            Fields::after::<4>(&answer).and_then(|(_, fields)| fields.number(NETCONFA_FORWARDING));
+        Ok(value.ok_or(io::ErrorKind::InvalidData)? != 0)
+    }
+
+    pub fn warn_of_missing(name: &str, all: &[Self]) {
+        tracing::warn!("there is no interface {name}, only {}: waiting for it", Self::names(all));
+    }
+
     /// The names of `all`, for a message.
     pub fn names(all: &[Self]) -> String {
         all.iter().map(|interface| interface.name.as_str()).collect::<Vec<_>>().join(", ")
@@ -50,8 +72,8 @@ impl Interface {
         self.has(libc::IFF_UP)
     }
 
-    /// Whether it is a LAN that carries multicast, rather than loopback, a tunnel or a modem.
-    pub fn is_multicast_lan(&self) -> bool {
+    /// Whether it is Ethernet or the like, rather than loopback, a tunnel, a modem or a bridge member.
+    pub fn is_lan(&self) -> bool {
         self.has(libc::IFF_MULTICAST)
             && !self.has(libc::IFF_LOOPBACK | libc::IFF_POINTOPOINT | libc::IFF_NOARP)
             && self.master.is_none()

@@ -1,6 +1,6 @@
 //! The host's network: reading its interfaces, routes and rules, and changing them.
 //!
-//! Only the control thread uses this. The ports decide what to change, and say so in the log.
+//! The ports decide what to change, on the control thread, and say so in the log.
 
 mod changes;
 mod claim;
@@ -24,7 +24,7 @@ pub use features::Feature;
 pub use gro::SuspendedGro;
 pub use interfaces::Interface;
 pub use routes::{Route, RouteKind};
-pub use routing::{Routing, table_for};
+pub use routing::{Precedence, Routing, table_for};
 pub use rules::{Action, Rule, Selector};
 
 /// The bit in the firewall mark of what Sheaf itself sends on a node with a `tun` or `capture` port.

@@ -40,13 +40,19 @@ impl Netlink {
         }
         self.0.send(&request.0)?;
         let (mut buffer, mut outcome) = ([0; 1024], Ok(Vec::new()));
-        while let Ok(len @ HEADER_BYTES..) = (&self.0).read(&mut buffer) {
+        loop {
+            let len = match (&self.0).read(&mut buffer) {
+                Ok(len) => len.max(HEADER_BYTES),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return outcome,
+                // There were more errors than the socket could hold. The first ones are still there.
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => continue,
+                Err(error) => return Err(error),
+            };
             let (header, body) = buffer[..len].split_at(HEADER_BYTES);
             let is_error = header[4..6] == (libc::NLMSG_ERROR as u16).to_ne_bytes();
             let this = if is_error { outcome_of(body) } else { Ok(()) };
             outcome = outcome.and(this).map(|()| body.to_vec());
         }
-        outcome
     }
 
     /// Lists the objects of one kind, and gives the body of each one's message to `take`.

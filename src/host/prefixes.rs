@@ -18,18 +18,7 @@ pub fn without(net: IpNet, holes: &[IpNet]) -> Vec<IpNet> {
     halves.flat_map(|half| without(half, &inside)).collect()
 }
 
-/// The first few of `items`, for a message.
-pub fn abridged(items: impl IntoIterator<Item = impl ToString>) -> String {
-    const SHOWN: usize = 8;
-    let mut items = items.into_iter();
-    let shown: Vec<String> = items.by_ref().take(SHOWN).map(|item| item.to_string()).collect();
-    match items.count() {
-        0 => shown.join(", "),
-        more => format!("{} and {more} more", shown.join(", ")),
-    }
-}
-
-/// At most `limit` prefixes, of two or more, that cover `nets` and as little else as is easy.
+/// Widens `nets` until at most `limit` remain. `limit` must be at least 2.
 pub fn cover(nets: &[IpNet], limit: usize) -> Vec<IpNet> {
     let mut cover = IpNet::aggregate(&nets.to_vec());
     while cover.len() > limit {
@@ -123,6 +112,16 @@ pub mod samples {
 
     use super::*;
 
+    pub fn seeded() -> ProptestConfig {
+        let rng_seed = prop::test_runner::RngSeed::Fixed(1);
+        ProptestConfig {
+            cases: 1000,
+            rng_seed,
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        }
+    }
+
     pub fn address(is_ipv6: bool, last: u8) -> IpAddr {
         match is_ipv6 {
             true => IpAddr::V6((u128::MAX << 8 | u128::from(last)).into()),
@@ -142,10 +141,11 @@ pub mod samples {
 mod tests {
     use proptest::prelude::*;
 
-    use super::samples::{address, nets};
+    use super::samples::{address, nets, seeded};
     use super::*;
 
     proptest! {
+        #![proptest_config(seeded())]
         #[test]
         fn pieces_hold_a_prefix_but_not_its_holes(nets in nets(false), holes in nets(false)) {
             let pieces: Vec<IpNet> = nets.iter().flat_map(|&net| without(net, &holes)).collect();

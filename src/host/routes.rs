@@ -14,10 +14,14 @@ pub struct Route {
     pub to: IpNet,
     /// The interface's index, or 0 if there is none or several.
     pub interface: u32,
+    pub has_gateway: bool,
     pub metric: u32,
     /// Who made it.
     pub protocol: u8,
 }
+
+/// A gateway of the other address family.
+const RTA_VIA: u16 = 18;
 
 /// An `RTN_` number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,10 +43,22 @@ impl Route {
     /// The number of Sheaf's routes, which no other routing daemon is registered with.
     pub const OWN_PROTOCOL: u8 = 74;
 
-    /// A route of Sheaf's, with the best metric. To IPv6, metric 0 would mean 1024.
-    pub fn own(table: u32, to: IpNet, interface: u32) -> Self {
-        let (kind, metric) = (RouteKind::UNICAST, to.addr().is_ipv6().into());
-        Self { kind, table, to, interface, metric, protocol: Self::OWN_PROTOCOL }
+    /// A route of Sheaf's to a piece of a prefix with `whole_len` bits. The metric records that
+    /// length for other daemons, except in the main table, where it must be the best there is.
+    pub fn own(table: u32, to: IpNet, interface: u32, whole_len: u8) -> Self {
+        // To IPv6, metric 0 would mean 1024.
+        let metric = match table {
+            Self::MAIN_TABLE => to.addr().is_ipv6().into(),
+            _ => u32::from(whole_len) + 1,
+        };
+        let (kind, protocol) = (RouteKind::UNICAST, Self::OWN_PROTOCOL);
+        Self { kind, table, to, interface, has_gateway: false, metric, protocol }
+    }
+
+    /// The prefix of which a route in one of Sheaf's tables is a piece.
+    pub(super) fn cut_from(&self) -> IpNet {
+        let len = self.metric.saturating_sub(1).min(self.to.prefix_len().into());
+        IpNet::new(self.to.addr(), len as u8).map_or(self.to, |whole| whole.trunc())
     }
 
     /// The routes of every table that are `wanted`.
@@ -63,14 +79,17 @@ impl Route {
             table: fields.number(libc::RTA_TABLE).unwrap_or(table.into()),
             to: fields.network(libc::RTA_DST, family, prefix_len)?,
             interface: fields.number(libc::RTA_OIF).unwrap_or(0),
+            has_gateway: [libc::RTA_GATEWAY, RTA_VIA, libc::RTA_MULTIPATH]
+                .iter()
+                .any(|&it| fields.get(it).is_some()),
             metric: fields.number(libc::RTA_PRIORITY).unwrap_or(0),
             protocol,
         })
     }
 
-    /// Whether the kernel made it for the network of one of the host's addresses.
-    pub fn is_connected(&self) -> bool {
-        self.kind == RouteKind::UNICAST && self.protocol == libc::RTPROT_KERNEL
+    /// Whether its destinations are on its interface, with no router between.
+    pub fn is_direct(&self) -> bool {
+        self.kind == RouteKind::UNICAST && !self.has_gateway
     }
 
     /// In Sheaf's own table a new route replaces one to the same prefix. In the main table it goes

@@ -1,6 +1,7 @@
 //! The rules of policy routing, as rtnetlink has them.
 
 use std::io;
+use std::ops::Range;
 
 use ipnet::IpNet;
 
@@ -25,6 +26,9 @@ mod attribute {
     pub const DPORT_RANGE: u16 = 24;
 }
 
+/// The tables of `tun` ports, this daemon's and any other's.
+pub(super) const SHEAF_TABLES: Range<u32> = 74_200_000..74_300_000;
+
 const FR_ACT_TO_TBL: u8 = 1;
 const FR_ACT_GOTO: u8 = 2;
 const FIB_RULE_INVERT: u32 = 2;
@@ -40,8 +44,8 @@ pub struct Rule {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// Routes with a prefix shorter than `least_prefix` are passed over.
-    Lookup { least_prefix: u8 },
+    /// Routes with a prefix shorter than `min_prefix_len` are passed over.
+    Lookup { min_prefix_len: u8 },
     /// Goes on at the rule with this priority.
     Goto(u32),
     /// Any other `FR_ACT_` number.
@@ -58,8 +62,8 @@ pub struct Selector {
     /// A value and its mask.
     pub mark: Option<(u32, u32)>,
     pub to_port: Option<u16>,
-    /// It picks sockets, by their user, interface or VRF.
-    pub picks_sockets: bool,
+    /// It names an outgoing interface, a VRF, or users other than root. Forwarded packets count as root's.
+    pub needs_socket_or_vrf: bool,
     pub is_inverted: bool,
 }
 
@@ -73,7 +77,7 @@ impl Selector {
             incoming: None,
             mark: None,
             to_port: None,
-            picks_sockets: false,
+            needs_socket_or_vrf: false,
             is_inverted: false,
         }
     }
@@ -89,6 +93,13 @@ impl Selector {
 }
 
 impl Rule {
+    /// That of the kernel's own rule for the main table.
+    pub const MAIN_PRIORITY: u32 = 32766;
+
+    pub fn is_sheafs(&self) -> bool {
+        SHEAF_TABLES.contains(&self.table)
+    }
+
     /// The rules of one family, in the order in which they are tried. It fails if the kernel has
     /// no policy routing for that family.
     pub fn all(netlink: &Netlink, is_ipv6: bool) -> io::Result<Vec<Self>> {
@@ -108,13 +119,15 @@ impl Rule {
             incoming: fields.text(IIFNAME),
             mark: fields.number(FWMASK).map(|mask| (fields.number(FWMARK).unwrap_or(0), mask)),
             to_port: fields.array(DPORT_RANGE).map(u16::from_ne_bytes),
-            picks_sockets: [OIFNAME, L3MDEV, UID_RANGE].iter().any(|&it| fields.get(it).is_some()),
+            needs_socket_or_vrf: fields.get(OIFNAME).or(fields.get(L3MDEV)).is_some()
+                || fields.number(UID_RANGE).is_some_and(|lowest| lowest > 0),
             is_inverted: u32::from_ne_bytes(flags) & FIB_RULE_INVERT != 0,
         };
         // The kernel writes -1 where no prefix is suppressed.
-        let least_prefix = fields.number(SUPPRESS_PREFIXLEN).map_or(0, |n| n.wrapping_add(1) as u8);
+        let min_prefix_len =
+            fields.number(SUPPRESS_PREFIXLEN).map_or(0, |n| n.wrapping_add(1) as u8);
         let action = match action {
-            FR_ACT_TO_TBL => Action::Lookup { least_prefix },
+            FR_ACT_TO_TBL => Action::Lookup { min_prefix_len },
             FR_ACT_GOTO => Action::Goto(fields.number(GOTO)?),
             other => Action::Other(other),
         };

@@ -151,7 +151,7 @@ impl Sockets {
             sys::socket::size_send_buffer(&listener.socket, self.limits.receive_buffer)?;
             match connected {
                 true => listener.socket.connect(&server.into())?,
-                false => bind_towards_many(&listener.socket, server)?,
+                false => bind_for_broadcast(&listener.socket, server)?,
             }
             self.epoll.add(&listener.socket, token(&listener), Interest::Read)?;
             Ok(FlowSocket { listener, envelope: Envelope { connected, ..Envelope::to(server) } })
@@ -233,7 +233,7 @@ impl AsFd for Sockets {
 
 /// Binds a socket to the host's address on the way to a broadcast address or a group. It then hears
 /// every answer, but is not open on the host's other addresses.
-fn bind_towards_many(socket: &Socket, to: SocketAddr) -> io::Result<()> {
+fn bind_for_broadcast(socket: &Socket, to: SocketAddr) -> io::Result<()> {
     let probe = Socket::new(Domain::for_address(to), Type::DGRAM, None)?;
     probe.set_broadcast(true)?;
     probe.connect(&to.into())?;

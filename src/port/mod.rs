@@ -9,7 +9,9 @@
 //! A port has two halves. The control thread opens it and keeps the kernel steering packets to it
 //! ([`Udp`], [`Capture`], [`Tun`]); each worker reads its share through a [`Port`].
 
+mod abridge;
 mod batch;
+mod bpf;
 mod capture;
 mod delivery;
 #[cfg(any(test, fuzzing))]
@@ -17,6 +19,7 @@ pub mod fuzz;
 mod intake;
 mod outlets;
 mod overflow;
+mod overlaps;
 mod raw;
 mod refusal;
 #[cfg(any(test, fuzzing))]
@@ -32,14 +35,16 @@ mod uplink;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
+use abridge::abridged;
 pub use capture::{Capture, CaptureReader, Selection, Watch};
 pub use delivery::Servers;
 pub use intake::{Arrivals, Intake, Left, PortBuffers};
 pub use outlets::Outlets;
+pub use overlaps::OverlapLog;
 pub use raw::RawSockets;
 pub use refusal::Refusal;
-pub use socket::{Listener, bind_or_await};
-pub use steering::{OverlapLog, OwnRoutes, Steering};
+pub use socket::{Listener, bind_or_freebind};
+pub use steering::Steering;
 pub use tun::{Device, Tun, TunReader};
 pub use udp::{Binding, Udp, UdpReader};
 pub use uplink::Uplink;

@@ -91,7 +91,7 @@ impl Listener {
 }
 
 /// Binds a socket even to an address that the host does not have yet, as before DHCP has answered.
-pub fn bind_or_await(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+pub fn bind_or_freebind(socket: &Socket, address: SocketAddr) -> io::Result<()> {
     match socket.bind(&address.into()) {
         Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => {
             set_option(socket, libc::SOL_IP, libc::IP_FREEBIND, 1)?;

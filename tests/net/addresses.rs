@@ -118,6 +118,7 @@ fn a_broadcast_is_delivered_only_while_allow_names_its_very_address() {
         reload(&site.pair.hub, "ok");
         device.send_to(b"refused", "10.0.1.255:47808").unwrap();
         site.pair.hub.wait_for("sheaf_packets_received_total", 2.0);
+        // From a `tun` port the kernel takes it as for the hub itself, and forwards nothing.
         if hub.hub_ports != TUN.hub_ports {
             site.pair.hub.wait_for(&dropped("send_failed"), 1.0);
         }

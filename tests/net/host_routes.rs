@@ -7,10 +7,11 @@ use std::time::Duration;
 use ipnet::IpNet;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use sheaf_lab::{Host, Signal, wait_until};
+use sheaf_lab::{Host, Node, Signal, wait_until};
 
 use crate::reload::reload;
-use crate::site::{CAPTURE, Plan, QUICK, Site, TUN, V4, V6, require_site};
+use crate::site::{CAPTURE, Plan, QUICK, Site, TUN, V4, V6, filter, require_site};
+use crate::stream::Shape;
 use crate::traffic::{address, round_trip};
 
 /// The hub has every address of these networks.
@@ -188,6 +189,8 @@ fn routes_and_rules_that_another_program_removes_replaces_or_outranks_are_taken_
         "ip rule add lookup 7",
         "ip rule add not fwmark 51820 priority 50 lookup 7; ip -6 rule add not fwmark 51820 priority 50 lookup 7",
         "ip rule add from 10.0.1.0/24 priority 50 lookup 7; ip -6 rule add iif lan0 priority 50 lookup 7",
+        "ip rule add priority 50 iif lan0 goto 32766",
+        "ip rule add priority 50 uidrange 0-0 lookup 7",
         "ip link set sheaf0 down",
         "ip link del sheaf0",
     ];
@@ -195,6 +198,7 @@ fn routes_and_rules_that_another_program_removes_replaces_or_outranks_are_taken_
         let site = Site::start(TUN);
         let gateway = &site.pair.gateway;
         gateway.host.run(elsewhere);
+        reload(gateway, "ok");
         assert!(!gateway.log().contains("WARN"));
         gateway.host.run(&format!("table=$(ip rule | grep -om1 '742[0-9]*'); {mishap}"));
         wait_until(mishap, || {
@@ -272,25 +276,65 @@ fn a_hub_answers_a_gateway_that_calls_from_within_its_routes() {
 #[test]
 fn two_daemons_on_one_host_share_it_by_the_longest_route() {
     require_site!();
-    let site = Site::start(TUN);
-    let mut other = sheaf_lab::Node::new(&site.chain.gateway);
+    let mut site = Site::build(TUN);
+    let [mut wide, mut middle] = [(); 2].map(|()| Node::new(&site.chain.gateway));
     let peer =
         format!("name: hub, public_key: '{}', endpoint: '10.0.2.2:9'", site.pair.hub.keys.public);
-    other.configure(&format!("peers: [{{ {peer}, routes: [10.0.0.0/8, 10.0.3.7] }}]\nports: [{{ type: tun, name: other0 }}]"));
-    other.start();
+    for (node, name, routes) in
+        [(&mut wide, "wide0", "0.0.0.0/1, 10.0.3.7"), (&mut middle, "middle0", "10.0.0.0/8")]
+    {
+        node.configure(&format!(
+            "peers: [{{ {peer}, routes: [{routes}] }}]\nports: [{{ type: tun, name: {name} }}]"
+        ));
+        node.start();
+    }
+    site.pair.start();
+    let ways = [
+        ("10.0.3.2", "sheaf0"),
+        ("10.0.3.7", "wide0"),
+        ("11.0.0.1", "wide0"),
+        ("10.9.9.9", "middle0"),
+        ("10.0.1.2", "lan0"),
+    ];
     let way = |to: &str| site.chain.gateway.run(&format!("ip route get {to}"));
-    wait_until("each has its share", || {
-        [
-            ("10.0.3.2", "sheaf0"),
-            ("10.0.3.7", "other0"),
-            ("10.9.9.9", "other0"),
-            ("10.0.1.2", "lan0"),
-        ]
-        .iter()
-        .all(|(to, device)| way(to).contains(device))
-    });
+    wait_until("each has its share", || ways.iter().all(|(to, device)| way(to).contains(device)));
     site.round_trip(V4);
-    for node in [&site.pair.gateway, &other] {
+    for node in [&site.pair.gateway, &wide, &middle] {
         assert!(!node.log().contains("WARN"), "{}", node.log());
     }
+}
+
+#[test]
+fn a_reload_that_renames_the_tun_port_lets_no_packet_out_unencrypted() {
+    require_site!();
+    let mut site = routed_everywhere(Plan { open: true, ..TUN });
+    filter(&site.chain.gateway, "plain", "forward", "oifname wan0 counter");
+    site.pair.start();
+    let stream = site.stream(Shape::STEADY);
+    for name in ["other0", "third0", "sheaf0"] {
+        stream.flows();
+        let rest = format!("ports: [{{ type: tun, name: {name} }}]\n{QUICK}");
+        site.pair.configure_gateway("routes: [0.0.0.0/0, '::/0']", &rest);
+        reload(&site.pair.gateway, "ok");
+    }
+    stream.flows();
+    let counted = site.chain.gateway.run("nft list table inet plain");
+    assert!(counted.contains("packets 0 "), "{counted}");
+}
+
+#[test]
+fn the_log_names_a_set_up_that_cannot_work() {
+    require_site!();
+    let mut site = Site::build(TUN);
+    let rest = format!("ports: [{}]\n{QUICK}", TUN.gateway_ports);
+    site.pair.configure_gateway("routes: [10.0.0.0/8, 10.0.8.0/24, 'fd00:3::/64']", &rest);
+    site.chain.gateway.run("ip route add 10.0.7.0/24 dev lan0 proto dhcp; ip route add 10.0.8.0/24 dev lan0 proto dhcp");
+    site.chain.gateway.sysctl("ipv4/ip_forward", "0");
+    site.pair.gateway.start();
+    reload(&site.pair.gateway, "ok");
+    let log = site.pair.gateway.log();
+    let warnings: Vec<&str> = log.lines().filter(|line| line.contains("WARN")).collect();
+    let [own_lan, forwarding] = warnings[..] else { panic!("{log}") };
+    assert!(own_lan.contains("directly connected 10.0.8.0/24,"), "{own_lan}");
+    assert!(forwarding.contains("net.ipv4.ip_forward=1"), "{forwarding}");
 }

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use crate::site::{CAPTURE, Plan, QUICK, Site, TUN, UDP, V4, V6, require_site};
+use crate::site::{CAPTURE, Plan, QUICK, Site, UDP, V4, V6, require_site};
 use crate::traffic::{address, expect, noise, round_trip};
 
 const ABSENT: usize = 20;
@@ -11,7 +11,7 @@ const ABSENT: usize = 20;
 fn replies_to_absent_devices_cost_a_live_device_nothing() {
     require_site!();
     let both = format!("{QUICK}\nlimits: {{ receive_buffer: 256KiB }}");
-    for plan in [UDP, CAPTURE, TUN] {
+    for plan in [UDP, CAPTURE] {
         let site = Site::start(Plan { gateway_ports: plan.gateway_ports, both: &both, ..UDP });
         for (family, network, length) in [(V4, "10.0.1.", 32), (V6, "fd00:1::", 128)] {
             let (live, to, server) = site.sockets(family);

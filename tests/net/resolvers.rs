@@ -87,6 +87,12 @@ fn a_resolver_on_loopback_reaches_its_upstream_while_the_hub_is_sought() {
 }
 
 #[test]
+fn a_resolver_on_the_gateways_lan_address_reaches_its_upstream_while_the_hub_is_sought() {
+    require_site!(UNSHARE, DNSMASQ);
+    finds_the_hub_and_follows_it(TUN, |site| &site.chain.gateway, "10.0.1.1");
+}
+
+#[test]
 fn a_resolver_on_the_lan_reaches_its_upstream_through_tun_while_the_hub_is_sought() {
     require_site!(UNSHARE, DNSMASQ);
     finds_the_hub_and_follows_it(TUN, |site| &site.chain.device, "10.0.1.2");

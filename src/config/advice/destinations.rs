@@ -8,13 +8,14 @@ use ipnet::IpNet;
 
 use super::Review;
 use crate::aggregate::{Class, Match, Policy};
+use crate::config::peer::Peer;
 use crate::config::units::show_duration;
 use crate::config::{CaptureMode, Place, Port, PortKind, Problem, Server};
 use crate::packet::{FlowKey, Protocol};
 
 const NTP: u16 = 123;
 const TFTP: u16 = 69;
-/// A wait in one direction sets a clock wrong by half as much. Links are this uneven anyway.
+/// A wait in one direction sets a clock wrong by half as much. A link's two directions often differ by this much.
 const HARMLESS_WAIT: Duration = Duration::from_millis(10);
 
 /// The NTP packets that a node sends to its peers.
@@ -31,7 +32,12 @@ impl Review<'_> {
         let ports = self.ports.iter().flat_map(|port| [tftp(port), link_local_server(port)]);
         let servers = self.servers.iter().map(|server| self.forbidden(server));
         let ntp = self.ntp().into_iter().find_map(|(place, ntp)| self.delayed(place, ntp));
-        ports.chain(servers).chain([ntp]).flatten().collect()
+        ports
+            .chain(servers)
+            .chain(self.peers.iter().map(tftp_server))
+            .chain([ntp])
+            .flatten()
+            .collect()
     }
 
     fn forbidden(&self, Server { address, .. }: &Server) -> Option<Problem> {
@@ -126,6 +132,15 @@ fn tftp(Port { kind, place, .. }: &Port) -> Option<Problem> {
             "use a `capture` or `tun` port, as in the TFTP recipe",
         )
     })
+}
+
+fn tftp_server(Peer { settings, map, .. }: &Peer) -> Option<Problem> {
+    let mut allowed = settings.allow.iter().zip(map.items("allow"));
+    let (_, node) = allowed.find(|(rule, _)| rule.ports == Some(TFTP..=TFTP))?;
+    Some(node.place.problem(
+        "a TFTP transfer goes on from a new port, so allowing port 69 is not enough",
+        "allow the server on every port and deliver transparently, as in the TFTP recipe",
+    ))
 }
 
 fn link_local_server(Port { kind, place, .. }: &Port) -> Option<Problem> {

@@ -141,6 +141,7 @@ fn a_protocol_or_a_server_that_would_not_work_gets_a_warning() {
             "NTP would wait up to 50ms",
         ),
         (&to("10.0.3.2:69"), "the TFTP recipe"),
+        ("peers: [{ $HUB, allow: §'10.0.3.2:69' }]", "the TFTP recipe"),
         (&to("[fe80::2%3]:1"), "an entry in `servers`"),
         ("$PEERS\nservers: { §'10.0.3.2:1': 'a:1' }", "add \"10.0.3.2:1\" to a peer's `allow`"),
     ];

@@ -12,7 +12,7 @@ use std::{fs, io};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 
-use super::wants;
+use super::requirements;
 use crate::config::{Config, Endpoint, Placed, Server};
 use crate::host::UplinkNeeds;
 use crate::monitor::Monitor;
@@ -153,7 +153,7 @@ impl Names {
             tokio::select! {
                 now = self.checks.tick(), if !self.hosts.is_empty() => {
                     self.note_activity(monitor);
-                    if wants::takes_routes(config) && self.have_needs_changed(config) {
+                    if requirements::takes_routes(config) && self.have_needs_changed(config) {
                         self.checks.reset_immediately();
                         return Change::Needs;
                     }

@@ -2,19 +2,17 @@
 
 use ipnet::IpNet;
 use libc::{
-    BPF_ABS, BPF_ALU, BPF_AND, BPF_B, BPF_JA, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W,
-    SKF_AD_OFF, SKF_AD_PKTTYPE, SKF_AD_PROTOCOL, SKF_AD_VLAN_TAG, SKF_AD_VLAN_TAG_PRESENT,
-    SKF_NET_OFF,
+    BPF_ABS, BPF_ALU, BPF_AND, BPF_B, BPF_JA, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_LD, BPF_W,
+    SKF_AD_PKTTYPE, SKF_AD_PROTOCOL, SKF_AD_VLAN_TAG, SKF_AD_VLAN_TAG_PRESENT, SKF_NET_OFF,
 };
 use socket2::SockFilter;
 
 use crate::config::CaptureMode;
 use crate::host::prefixes::{cover, octets};
+use crate::port::bpf::{ACCEPT, REJECT, jump, metadata, statement};
 
 /// Few enough to try one by one, and to fit the smallest `net.core.optmem_max`.
 const MAX_PREFIXES: usize = 16;
-const ACCEPT: SockFilter = statement(BPF_RET, u32::MAX);
-const REJECT: SockFilter = statement(BPF_RET, 0);
 
 /// Passes at least the UDP and ICMP packets for `routes`, unless they are tagged for a VLAN.
 pub fn program(mode: CaptureMode, routes: &[IpNet]) -> Vec<SockFilter> {
@@ -71,20 +69,7 @@ fn accept_within(route: IpNet, destination_at: i32) -> Vec<SockFilter> {
     (0..words).flat_map(compare).chain([ACCEPT]).collect()
 }
 
-/// Loads something that the kernel knows about the packet.
-fn metadata(which: i32) -> SockFilter {
-    statement(BPF_LD | BPF_W | BPF_ABS, (SKF_AD_OFF + which) as u32)
-}
-
 /// Loads from the IP header, whatever link-layer header is in front of it.
 fn field(size: u32, offset: i32) -> SockFilter {
     statement(BPF_LD | size | BPF_ABS, (SKF_NET_OFF + offset) as u32)
-}
-
-fn jump(test: u32, operand: u32, skip_if_true: usize, skip_if_false: usize) -> SockFilter {
-    SockFilter::new((BPF_JMP | test) as u16, skip_if_true as u8, skip_if_false as u8, operand)
-}
-
-const fn statement(code: u32, operand: u32) -> SockFilter {
-    SockFilter::new(code as u16, 0, 0, operand)
 }

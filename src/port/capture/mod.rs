@@ -89,7 +89,7 @@ impl Capture {
         }
         let has_moved =
             self.selection.as_ref().is_none_or(|old| old.interface != selection.interface);
-        self.fill_rings(mode, steering.routes, interface.filter(|_| has_moved))?;
+        self.attach_filters(mode, steering.routes, interface.filter(|_| has_moved))?;
         match (mode, &mut self.divert) {
             (CaptureMode::Mirror, table) => *table = None,
             (CaptureMode::Divert, Some(_)) if self.selection.as_ref() == Some(&selection) => {}
@@ -102,19 +102,16 @@ impl Capture {
             _ if !has_moved => {}
             Some(interface) => {
                 tracing::info!("capturing on {}", self.name);
-                self.hide_replies(interface);
+                self.notrack_replies(interface);
             }
-            None => {
-                let (name, names) = (&self.name, Interface::names(steering.interfaces));
-                tracing::warn!("there is no interface {name}, only {names}: waiting for it");
-            }
+            None => Interface::warn_of_missing(&self.name, steering.interfaces),
         }
         self.selection = Some(selection);
         Ok(())
     }
 
     /// Filters each worker's ring by its `routes`, and binds it to a `new_interface` if there is one.
-    fn fill_rings(
+    fn attach_filters(
         &self,
         mode: CaptureMode,
         routes: &[Vec<IpNet>],
@@ -129,7 +126,7 @@ impl Capture {
     }
 
     /// A host that cannot do this most likely tracks no connections, so the port goes on regardless.
-    fn hide_replies(&mut self, Interface { name, index, .. }: &Interface) {
+    fn notrack_replies(&mut self, Interface { name, index, .. }: &Interface) {
         let table = self.notrack.take().map_or_else(|| NotrackTable::new(name), Ok);
         match table.and_then(|mut table| table.cover(*index).map(|()| table)) {
             Ok(table) => {

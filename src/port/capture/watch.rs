@@ -37,7 +37,7 @@ impl Watch {
         })?;
         let mut capture = Capture::open(name, 1, SocketLimits::default().receive_buffer)?;
         let everywhere = vec![IpNet::V4(Default::default()), IpNet::V6(Default::default())];
-        capture.fill_rings(CaptureMode::Mirror, &[everywhere], Some(interface))?;
+        capture.attach_filters(CaptureMode::Mirror, &[everywhere], Some(interface))?;
         let reader = capture.take_reader(0).expect("a new port has its reader");
         Ok(Self { _capture: capture, reader, start: sys::now(), missed: 0 })
     }

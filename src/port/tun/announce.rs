@@ -6,17 +6,15 @@ use ipnet::IpNet;
 
 use super::policy::{Inputs, Policy};
 use crate::host::Rule;
-use crate::host::prefixes::abridged;
+use crate::port::abridged;
 
 /// `name` is that of the port's device.
 pub fn changes(name: &str, inputs: &Inputs, old: &Policy, new: &Policy) {
     prefixes(name, old, new);
-    if old.rules == new.rules || new.rules.is_empty() {
-        return;
+    if !new.rules.is_empty() {
+        bypasses(name, inputs, old, new);
     }
-    bypasses(name, inputs, old, new);
-    let rival = inputs.routing.first_rival(inputs.is_ipv6, &new.prefixes);
-    if rival.is_some_and(|rule| rule.priority == 0) {
+    if new.is_outranked && !old.is_outranked {
         tracing::warn!(
             "a rule with priority 0 takes packets that should enter {name}, and they leave \
              unencrypted: give that rule a higher number"

@@ -15,13 +15,13 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{OwnRoutes, Refusal, Steering};
+use super::{Refusal, Steering};
 use crate::host::Interface;
 use crate::host::netlink::Change;
 pub use device::Device;
 use nat::NatRefresher;
 pub use reader::TunReader;
-use table::{Found, RouteTable};
+use table::{RouteState, RouteTable};
 #[cfg(any(test, fuzzing))]
 pub use writer::TunOutput;
 pub use writer::TunWriter;
@@ -33,6 +33,8 @@ pub struct Tun {
     devices: Vec<WorkerDevice>,
     table: RouteTable,
     nat: NatRefresher,
+    /// For IPv4 and IPv6, as the log has last been told.
+    is_forwarding_off: [bool; 2],
 }
 
 /// One worker's device, with the settings that have been applied to it.
@@ -54,7 +56,13 @@ impl Tun {
                  datagrams are written one by one"
             );
         }
-        Ok(Self { buffer, devices, table: RouteTable::new(name), nat: NatRefresher::default() })
+        Ok(Self {
+            buffer,
+            devices,
+            table: RouteTable::new(name),
+            nat: NatRefresher::default(),
+            is_forwarding_off: [false; 2],
+        })
     }
 
     /// Gives the devices their settings. One that has been deleted or taken down is brought back.
@@ -79,17 +87,33 @@ impl Tun {
         Ok(())
     }
 
-    pub fn own_routes(&self) -> OwnRoutes {
-        OwnRoutes { table: Some(self.table.number), devices: self.indices() }
-    }
-
     /// Points each worker's routes at its device.
     pub fn steer(&mut self, steering: &Steering) -> Result<(), Refusal> {
-        if self.table.apply(steering, &self.indices())? == Found::Disturbed {
+        // One family may have changed even if the other fails.
+        let applied = self.table.apply(steering, &self.indices());
+        if matches!(applied, Ok(RouteState::ChangedByOthers)) {
             self.nat.start_over();
         }
         self.nat.follow(&steering.claim.destinations);
-        Ok(())
+        self.check_forwarding(&steering.routes.concat());
+        applied.map(drop)
+    }
+
+    fn check_forwarding(&mut self, routes: &[IpNet]) {
+        let Device { name, index, .. } = &*self.devices[0].device;
+        for (is_ipv6, key) in
+            [(false, "net.ipv4.ip_forward"), (true, "net.ipv6.conf.all.forwarding")]
+        {
+            let is_off = routes.iter().any(|net| net.addr().is_ipv6() == is_ipv6)
+                && Interface::forwards(*index, is_ipv6).is_ok_and(|forwards| !forwards);
+            if !std::mem::replace(&mut self.is_forwarding_off[usize::from(is_ipv6)], is_off)
+                && is_off
+            {
+                tracing::warn!(
+                    "only this host's own packets can use {name}: for those of others, set `{key}=1`"
+                );
+            }
+        }
     }
 
     /// Gives the routes back to the host. The workers can still write to the devices.
@@ -104,7 +128,8 @@ impl Tun {
         Arc::clone(&self.devices[worker].device)
     }
 
-    fn indices(&self) -> Vec<u32> {
+    /// Those of the devices.
+    pub fn indices(&self) -> Vec<u32> {
         self.devices.iter().map(|state| state.device.index).collect()
     }
 }

@@ -51,8 +51,9 @@ impl NatRefresher {
     }
 }
 
-/// A TCP connection cannot survive a new source address, and a firewall may not let it resume
-/// without its entry. So it keeps that across a restart, unless the entry would keep it out of the port.
+/// A TCP entry is kept, unless it has source NAT and its server has just moved into the port. The
+/// connection could not survive a new source address anyway, but it can survive a restart of the
+/// daemon, and a strict firewall would not let it go on without its entry.
 fn is_stale(connection: &Connection, before: &Ranges, now: &Ranges) -> bool {
     let &Connection { client, server, is_tcp, has_source_nat, has_destination_nat } = connection;
     let has_moved = |address: IpAddr| before.contains(address) != now.contains(address);

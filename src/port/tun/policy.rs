@@ -17,7 +17,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ipnet::IpNet;
 
 use crate::host::prefixes::without;
-use crate::host::{Action, Claim, MARK, Route, Routing, Rule, Selector, UplinkNeeds};
+use crate::host::{Action, Claim, MARK, Precedence, Route, Routing, Rule, Selector, UplinkNeeds};
 
 /// What the policy of one address family is made from.
 pub struct Inputs<'a> {
@@ -37,6 +37,8 @@ pub struct Policy {
     pub routes: BTreeSet<Route>,
     /// In order. They all have one priority.
     pub rules: Vec<Rule>,
+    /// Whether a rule of another program comes first all the same.
+    pub is_outranked: bool,
 }
 
 impl Inputs<'_> {
@@ -45,28 +47,33 @@ impl Inputs<'_> {
             return Policy::default();
         }
         let prefixes: Vec<IpNet> = self.routes.keys().copied().collect();
-        let rival = self.routing.first_rival(self.is_ipv6, &prefixes);
-        let next = rival.map_or(Rule::MAIN_PRIORITY, |rule| rule.priority.max(1));
-        let rule =
-            |selector, action| Rule { priority: next - 1, selector, action, table: self.table };
-        let bypasses =
-            self.bypasses(can_select_ports).into_iter().map(|it| rule(it, Action::Goto(next)));
-        let lookup = rule(Selector::all(self.is_ipv6), Action::Lookup { least_prefix: 0 });
+        let Precedence { priority, next, is_outranked, return_paths } =
+            self.routing.precedence(self.is_ipv6, &prefixes);
+        let rule = |selector, action| Rule { priority, selector, action, table: self.table };
+        let answers =
+            return_paths.into_iter().map(|from| Selector { from, ..Selector::own(self.is_ipv6) });
+        let bypasses = self.bypasses(can_select_ports).into_iter().chain(answers);
+        let bypasses = bypasses.map(|selector| rule(selector, Action::Goto(next)));
+        let lookup = rule(Selector::all(self.is_ipv6), Action::Lookup { min_prefix_len: 0 });
         let routes = self.pieces(self.table, |net| self.exceptions_in(net).collect());
-        Policy { prefixes, routes, rules: bypasses.chain([lookup]).collect() }
+        Policy { prefixes, routes, rules: bypasses.chain([lookup]).collect(), is_outranked }
     }
 
-    /// The packets that must not look into Sheaf's table.
+    /// The packets of the uplink, which must not look into Sheaf's table.
     fn bypasses(&self, can_select_ports: impl FnOnce() -> bool) -> Vec<Selector> {
         let (all, own) = (Selector::all(self.is_ipv6), Selector::own(self.is_ipv6));
         let mut bypasses = vec![Selector { mark: Some((MARK, MARK)), ..all.clone() }];
         // The mark would do for frames that leave, but reverse-path filtering does not see it.
         bypasses.extend(self.needed_addresses().map(|to| Selector { to, ..own.clone() }));
         let mut resolvers: Vec<Selector> = Vec::new();
+        let own_addresses = self.routing.own_addresses();
         for &resolver in &self.needs.resolvers {
-            if resolver.is_loopback() && !resolvers.contains(&own) {
+            // The host's own resolver may ask from any of the host's addresses.
+            let is_own =
+                resolver.is_loopback() || own_addresses.iter().any(|it| it.contains(&resolver));
+            if is_own && !resolvers.contains(&own) {
                 resolvers.push(own.clone());
-            } else if !resolver.is_loopback() && resolver.is_ipv6() == self.is_ipv6 {
+            } else if !is_own && resolver.is_ipv6() == self.is_ipv6 {
                 resolvers.push(Selector { from: resolver.into(), ..all.clone() });
             }
         }
@@ -99,7 +106,7 @@ impl Inputs<'_> {
         };
         let (prefixes, routes) =
             (self.routes.keys().copied().collect(), self.pieces(Route::MAIN_TABLE, holes));
-        Policy { prefixes, routes, rules: Vec::new() }
+        Policy { prefixes, routes, ..Policy::default() }
     }
 
     fn exceptions_in(&self, net: IpNet) -> impl Iterator<Item = IpNet> {
@@ -113,9 +120,13 @@ impl Inputs<'_> {
         routes.sort_by_key(|(net, _)| net.prefix_len());
         let mut pieces = BTreeMap::new();
         for (&net, &device) in routes {
-            pieces.extend(without(net, &holes(net)).into_iter().map(|piece| (piece, device)));
+            pieces.extend(
+                without(net, &holes(net))
+                    .into_iter()
+                    .map(|piece| (piece, Route::own(table, piece, device, net.prefix_len()))),
+            );
         }
-        pieces.into_iter().map(|(to, device)| Route::own(table, to, device)).collect()
+        pieces.into_values().collect()
     }
 }
 
@@ -124,9 +135,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::host::prefixes::samples::{address, nets};
+    use crate::host::prefixes::samples::{address, nets, seeded};
 
     proptest! {
+        #![proptest_config(seeded())]
         #[test]
         fn either_table_gives_each_worker_its_claimed_destinations(
             peers in nets(false),

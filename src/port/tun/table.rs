@@ -8,13 +8,13 @@ use ipnet::IpNet;
 use super::announce;
 use super::policy::{Inputs, Policy};
 use crate::host::netlink::{Change, Netlink};
-use crate::host::prefixes::abridged;
 use crate::host::{self, Feature, Route, Routing, Rule};
+use crate::port::abridged;
 use crate::port::throttle::Throttle;
 use crate::port::{Refusal, Steering};
 
 pub struct RouteTable {
-    pub number: u32,
+    pub(super) number: u32,
     /// That of the port's first device.
     name: String,
     /// What was last applied, for IPv4 and IPv6.
@@ -24,9 +24,9 @@ pub struct RouteTable {
 
 /// Whether packets may have left by another way since the last time.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Found {
-    Intact,
-    Disturbed,
+pub enum RouteState {
+    Unchanged,
+    ChangedByOthers,
 }
 
 impl RouteTable {
@@ -35,10 +35,10 @@ impl RouteTable {
         Self { number: host::table_for(name), name: name.to_owned(), applied, repairs }
     }
 
-    /// Leads each worker's routes into its one of `devices`.
-    pub fn apply(&mut self, steering: &Steering, devices: &[u32]) -> Result<Found, Refusal> {
+    /// Routes each worker's prefixes into that worker's device.
+    pub fn apply(&mut self, steering: &Steering, devices: &[u32]) -> Result<RouteState, Refusal> {
         let Steering { claim, needs, routing, .. } = steering;
-        let mut found = Found::Intact;
+        let mut found = RouteState::Unchanged;
         for is_ipv6 in [false, true] {
             let routes = routes_of_family(steering.routes, devices, is_ipv6);
             let inputs = Inputs { table: self.number, routes, is_ipv6, claim, needs, routing };
@@ -48,12 +48,12 @@ impl RouteTable {
                     false => inputs.in_main_table(),
                 };
             let present = self.present(routing, devices, is_ipv6);
-            if let Some(what) = self.disturbance(&present, &wanted, routing, is_ipv6) {
+            if let Some(what) = self.disturbance(&present, &wanted, is_ipv6) {
                 self.repairs.warn(format_args!(
                     "{what}, so packets for {} may have left unencrypted: taking them back",
                     self.name
                 ));
-                found = Found::Disturbed;
+                found = RouteState::ChangedByOthers;
             }
             converge(&present, &wanted, routing).map_err(|error| self.refusal(&error, is_ipv6))?;
             announce::changes(&self.name, &inputs, &self.applied[usize::from(is_ipv6)], &wanted);
@@ -81,20 +81,14 @@ impl RouteTable {
         };
         let rules = routing.rules.iter().filter(|rule| rule.selector.is_ipv6() == is_ipv6);
         Policy {
-            prefixes: Vec::new(),
             routes: routing.routes.iter().filter(is_ours).copied().collect(),
             rules: rules.filter(|rule| rule.table == self.number).cloned().collect(),
+            ..Policy::default()
         }
     }
 
     /// What another program has done to the policy that was last applied.
-    fn disturbance(
-        &self,
-        present: &Policy,
-        wanted: &Policy,
-        routing: &Routing,
-        is_ipv6: bool,
-    ) -> Option<String> {
+    fn disturbance(&self, present: &Policy, wanted: &Policy, is_ipv6: bool) -> Option<String> {
         let applied = &self.applied[usize::from(is_ipv6)];
         let priority = |policy: &Policy| policy.rules.first().map(|rule| rule.priority);
         if *applied == Policy::default() {
@@ -109,9 +103,8 @@ impl RouteTable {
         } else if present.rules != applied.rules {
             Some(format!("the rules for table {} were changed", self.number))
         } else {
-            let rival = routing.first_rival(is_ipv6, &applied.prefixes)?;
-            (priority(wanted)? < priority(applied)?)
-                .then(|| format!("the rule with priority {} came before Sheaf's", rival.priority))
+            let has_moved_ahead = priority(wanted)? < priority(applied)?;
+            has_moved_ahead.then(|| "a rule of another program came before Sheaf's".to_owned())
         }
     }
 
@@ -150,7 +143,7 @@ fn converge(present: &Policy, wanted: &Policy, routing: &Routing) -> io::Result<
         // The old lookup goes before its bypasses.
         present.rules.iter().rev().try_for_each(|rule| rule.apply(&netlink, Change::Remove))?;
     }
-    // Adding has replaced some, and IPv6 could take the new route for the one to remove.
+    // A route that was just replaced is not deleted, since IPv6 could delete the new one.
     let slot =
         |route: &Route| (route.table != Route::MAIN_TABLE).then_some((route.to, route.metric));
     let replaced: BTreeSet<_> = added.iter().filter_map(|route| slot(route)).collect();

@@ -9,8 +9,9 @@ use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use socket2::{SockFilter, Socket};
+use socket2::Socket;
 
+use super::bpf::{ACCEPT, REJECT, jump, metadata, statement};
 use super::{Listener, Refusal};
 use crate::host::Interface;
 use crate::sys::socket::{self, set_option};
@@ -36,35 +37,35 @@ pub struct Udp {
     listener: Option<Arc<Listener>>,
     /// The index of that interface, which is 0 while it is missing. `None` before the first look.
     interface: Option<u32>,
+    /// The index that the socket was opened for.
+    bound_to: u32,
     memberships: Memberships,
 }
 
 impl Udp {
-    /// A port with an `interface` has no socket until [`Udp::steer`].
+    /// A port with an `interface` has no socket until [`Udp::follow_interfaces`].
     pub fn open(binding: Binding) -> Result<Self, Refusal> {
         let listener = binding.interface.is_none().then(|| binding.listen(0)).transpose()?;
         let (listener, memberships) = (listener.map(Arc::new), Memberships::default());
-        Ok(Self { binding, listener, interface: None, memberships })
+        Ok(Self { binding, listener, interface: None, bound_to: 0, memberships })
     }
 
     /// Follows the host's interfaces, which matter to a group and to a link-local address.
-    pub fn steer(&mut self, interfaces: &[Interface]) -> Result<(), Refusal> {
+    pub fn follow_interfaces(&mut self, interfaces: &[Interface]) -> Result<(), Refusal> {
         let address = self.binding.address;
         if let Some(name) = &self.binding.interface {
             let index = Interface::named(name, interfaces).map_or(0, |interface| interface.index);
-            if self.interface != Some(index) && index == 0 {
-                let names = Interface::names(interfaces);
-                tracing::warn!("there is no interface {name}, only {names}: waiting for it");
-            } else if self.interface != Some(index) {
+            if index == 0 && self.interface != Some(0) {
+                Interface::warn_of_missing(name, interfaces);
+            } else if index != 0 && index != self.bound_to {
                 self.listener = Some(Arc::new(self.binding.listen(index)?));
-                self.memberships = Memberships::default();
+                (self.bound_to, self.memberships) = (index, Memberships::default());
             }
             self.interface = Some(index);
         }
         if let Some(listener) = self.listener.as_ref().filter(|_| address.ip().is_multicast()) {
             let only = self.interface.or(scope(address));
-            let is_wanted =
-                |it: &&Interface| only.map_or(it.is_multicast_lan(), |only| it.index == only);
+            let is_wanted = |it: &&Interface| only.map_or(it.is_lan(), |only| it.index == only);
             let wanted: Vec<&Interface> = interfaces.iter().filter(is_wanted).collect();
             self.memberships.follow(&listener.socket, address.ip(), &wanted);
         }
@@ -73,18 +74,8 @@ impl Udp {
 
     /// Says whether the port is deaf to the broadcasts and multicasts that this host itself sends.
     pub fn ignore_own_broadcasts(&self, ignores: bool) {
-        use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W, SKF_AD_OFF, SKF_AD_PKTTYPE};
-        let program = [
-            SockFilter::new(
-                (BPF_LD | BPF_W | BPF_ABS) as u16,
-                0,
-                0,
-                (SKF_AD_OFF + SKF_AD_PKTTYPE) as u32,
-            ),
-            SockFilter::new((BPF_JMP | BPF_JEQ) as u16, 0, 1, libc::PACKET_LOOPBACK.into()),
-            SockFilter::new(BPF_RET as u16, 0, 0, 0),
-            SockFilter::new(BPF_RET as u16, 0, 0, u32::MAX),
-        ];
+        let is_looped_back = jump(libc::BPF_JEQ, libc::PACKET_LOOPBACK.into(), 0, 1);
+        let program = [metadata(libc::SKF_AD_PKTTYPE), is_looped_back, REJECT, ACCEPT];
         match &self.listener {
             Some(listener) if ignores => {
                 if let Err(error) = listener.socket.attach_filter(&program) {
@@ -126,7 +117,7 @@ impl Binding {
             if address.ip().is_multicast() {
                 multicast::prepare(socket, interface)?;
             }
-            super::socket::bind_or_await(socket, address)?;
+            super::socket::bind_or_freebind(socket, address)?;
             Ok(listener)
         };
         bind().map_err(|error| Refusal::to_listen(address, &error))
@@ -134,23 +125,23 @@ impl Binding {
 }
 
 /// Another socket that sends from the address and port of `first`, which goes on receiving everything.
-fn twin(first: &Socket) -> io::Result<Socket> {
-    let returns_zero = [SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)];
+fn open_sender_beside(first: &Socket) -> io::Result<Socket> {
     let address = first.local_addr()?;
-    let twin = Socket::new(address.domain(), socket2::Type::DGRAM.nonblocking(), None)?;
-    socket::size_send_buffer(&twin, first.send_buffer_size()?)?;
+    let sender = Socket::new(address.domain(), socket2::Type::DGRAM.nonblocking(), None)?;
+    socket::size_send_buffer(&sender, first.send_buffer_size()?)?;
     // Every socket on a port gets a copy of a broadcast.
-    twin.attach_filter(&returns_zero)?;
+    sender.attach_filter(&[REJECT])?;
     if address.is_ipv6() {
-        twin.set_only_v6(first.only_v6()?)?;
+        sender.set_only_v6(first.only_v6()?)?;
     }
-    set_option(&twin, libc::SOL_IP, libc::IP_FREEBIND, 1)?;
-    [first, &twin].into_iter().try_for_each(|socket| socket.set_reuse_port(true))?;
-    twin.bind(&address)?;
+    set_option(&sender, libc::SOL_IP, libc::IP_FREEBIND, 1)?;
+    [first, &sender].into_iter().try_for_each(|socket| socket.set_reuse_port(true))?;
+    sender.bind(&address)?;
     if !address.as_socket().is_some_and(|address| address.ip().is_multicast()) {
-        socket::steer(&twin, &returns_zero)?;
+        let choose_first = statement(libc::BPF_RET, 0);
+        socket::steer(&sender, &[choose_first])?;
     }
-    Ok(twin)
+    Ok(sender)
 }
 
 /// The interface in an address such as `[ff02::1%3]`.

@@ -22,36 +22,47 @@ pub fn prepare(socket: &Socket, interface: u32) -> io::Result<()> {
     Ok(())
 }
 
-/// The interfaces on which a socket has joined its group, or has tried to.
 #[derive(Default)]
-pub struct Memberships(Option<BTreeSet<u32>>);
+pub struct Memberships {
+    /// The interfaces on which the socket has joined its group.
+    joined: BTreeSet<u32>,
+    /// Those that were wanted the last time, of which the log has heard. `None` before the first.
+    wanted: Option<BTreeSet<u32>>,
+}
 
 impl Memberships {
+    /// A join that failed is tried again.
     pub fn follow(&mut self, socket: &Socket, group: IpAddr, wanted: &[&Interface]) {
         let indices: BTreeSet<u32> = wanted.iter().map(|interface| interface.index).collect();
-        let before = self.0.replace(indices.clone());
+        let before = self.wanted.replace(indices.clone());
         if indices.is_empty() && before.as_ref().is_none_or(|before| !before.is_empty()) {
             tracing::warn!("there is no interface on which to join {group}: waiting for one");
         }
-        let before = before.unwrap_or_default();
         // A membership counts against the socket's limit even when its interface has gone.
-        for &index in before.difference(&indices) {
+        for index in &self.joined - &indices {
+            self.joined.remove(&index);
             let _ = match group {
                 IpAddr::V4(group) => socket.leave_multicast_v4_n(&group, &Index(index)),
                 IpAddr::V6(group) => socket.leave_multicast_v6(&group, index),
             };
         }
-        for Interface { index, name, .. } in wanted.iter().filter(|it| !before.contains(&it.index))
-        {
+        for &&Interface { index, ref name, .. } in wanted {
+            if self.joined.contains(&index) {
+                continue;
+            }
             let joined = match group {
-                IpAddr::V4(group) => socket.join_multicast_v4_n(&group, &Index(*index)),
-                IpAddr::V6(group) => socket.join_multicast_v6(&group, *index),
+                IpAddr::V4(group) => socket.join_multicast_v4_n(&group, &Index(index)),
+                IpAddr::V6(group) => socket.join_multicast_v6(&group, index),
             };
             match joined {
-                Ok(()) => tracing::info!("joined {group} on {name}"),
+                Ok(()) => {
+                    self.joined.insert(index);
+                    tracing::info!("joined {group} on {name}");
+                }
+                Err(_) if before.as_ref().is_some_and(|before| before.contains(&index)) => {}
                 Err(error) => tracing::warn!(
                     "cannot join {group} on {name}: {error}; name the port's `interface`, or \
-                     raise `net.ipv4.igmp_max_memberships`"
+                     raise `net.ipv4.igmp_max_memberships` and reload"
                 ),
             }
         }

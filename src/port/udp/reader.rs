@@ -34,7 +34,7 @@ impl UdpReader {
     #[inline]
     pub(in crate::port) fn send(&mut self, batch: &mut Batch) -> Sent {
         let socket = &self.listener.socket;
-        self.spare.send(batch, socket, || super::twin(socket))
+        self.spare.send(batch, socket, || super::open_sender_beside(socket))
     }
 
     pub(in crate::port) fn read(

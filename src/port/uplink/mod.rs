@@ -12,7 +12,7 @@ use socket2::SockFilter;
 
 use super::batch::Batch;
 use super::overflow::Overflow;
-use super::socket::{bind_or_await, mark};
+use super::socket::{bind_or_freebind, mark};
 use super::throttle::Throttle;
 use super::{Left, Listener, Refusal};
 use crate::config::SocketLimits;
@@ -251,7 +251,7 @@ impl Options<'_> {
         socket.set_reuse_port(shared)?;
         // Only the first socket needs to say that the address is missing.
         set_option(socket, libc::SOL_IP, libc::IP_FREEBIND, shared.into())?;
-        bind_or_await(socket, address)?;
+        bind_or_freebind(socket, address)?;
         Ok(listener)
     }
 }

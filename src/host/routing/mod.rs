@@ -1,17 +1,17 @@
 //! The host's routes and rules at one moment, and which of them compete with the peers' routes.
 
+mod precedence;
+
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
-use std::ops::Range;
 
 use ipnet::IpNet;
 
 use super::netlink::Netlink;
 use super::prefixes::Ranges;
+use super::rules::SHEAF_TABLES;
 use super::{Action, Feature, Route, RouteKind, Rule, Selector};
-
-/// The tables of `tun` ports, this daemon's and any other's.
-const SHEAF_TABLES: Range<u32> = 74_200_000..74_300_000;
+pub use precedence::Precedence;
 
 /// The table of the `tun` port with this name. It is the same at every start, so a daemon finds
 /// what a killed one has left.
@@ -42,7 +42,7 @@ impl Routing {
                 rules.extend(Rule::all(&netlink, is_ipv6)?);
             } else {
                 let (selector, table) = (Selector::all(is_ipv6), Route::MAIN_TABLE);
-                let action = Action::Lookup { least_prefix: 0 };
+                let action = Action::Lookup { min_prefix_len: 0 };
                 rules.push(Rule { priority: Rule::MAIN_PRIORITY, selector, action, table });
             }
         }
@@ -66,72 +66,33 @@ impl Routing {
     }
 
     /// The routes by which the host may forward a packet, each narrowed to what its rule selects.
-    /// Those of `own_table`, and those into `own_devices`, are left out.
-    pub fn competing(&self, own_table: Option<u32>, own_devices: &[u32]) -> Vec<Route> {
+    /// Another daemon's routes are given whole, and those into `own_devices` are left out.
+    pub fn competing(&self, own_devices: &[u32]) -> Vec<Route> {
         // The rule with priority 0 comes before any of Sheaf's, and finds the host's own addresses.
         let is_ahead = |rule: &Rule| rule.priority == 0 && rule.table == Route::LOCAL_TABLE;
-        let rules = self.rules.iter().filter(|rule| {
-            Some(rule.table) != own_table && !is_ahead(rule) && !self.is_for_own_packets(rule)
-        });
+        let rules =
+            self.rules.iter().filter(|it| !is_ahead(it) && !self.is_only_for_own_packets(it));
         let routes = rules.flat_map(|rule| self.routes_of(rule));
-        routes.filter(|route| !own_devices.contains(&route.interface)).collect()
-    }
-
-    /// The first rule that Sheaf's must come before: one that looks up the main table, or that
-    /// would take one of `prefixes` by a route that is no more specific.
-    pub fn first_rival(&self, is_ipv6: bool, prefixes: &[IpNet]) -> Option<&Rule> {
-        let covers_one = |route: Route| {
-            route.kind == RouteKind::UNICAST && prefixes.iter().any(|net| route.to.contains(net))
+        let whole = |route: Route| match SHEAF_TABLES.contains(&route.table) {
+            true => Route { to: route.cut_from(), ..route },
+            false => route,
         };
-        let is_rival = |rule: &&Rule| match rule.action {
-            Action::Lookup { .. } if rule.table == Route::MAIN_TABLE => {
-                prefixes.iter().any(|&net| narrowed(net, rule).is_some())
-            }
-            _ => !self.is_for_own_packets(rule) && self.routes_of(rule).any(covers_one),
-        };
-        self.other_programs_rules(is_ipv6).find(is_rival)
-    }
-
-    /// The rules of one family that no Sheaf daemon made.
-    fn other_programs_rules(&self, is_ipv6: bool) -> impl Iterator<Item = &Rule> {
-        self.rules
-            .iter()
-            .filter(move |rule| rule.selector.is_ipv6() == is_ipv6 && !rule.is_sheafs())
+        let routes = routes.filter(|route| !own_devices.contains(&route.interface));
+        // What another program puts into Sheaf's table is removed, and must not compete meanwhile.
+        let is_stray =
+            |it: &Route| SHEAF_TABLES.contains(&it.table) && it.protocol != Route::OWN_PROTOCOL;
+        routes.filter(|route| !is_stray(route)).map(whole).collect()
     }
 
     fn routes_of(&self, rule: &Rule) -> impl Iterator<Item = Route> {
         self.routes.iter().filter_map(move |route| {
-            let Action::Lookup { least_prefix } = rule.action else { return None };
+            let Action::Lookup { min_prefix_len } = rule.action else { return None };
             let is_found = route.table == rule.table
-                && route.to.prefix_len() >= least_prefix
+                && route.to.prefix_len() >= min_prefix_len
                 && ![RouteKind::THROW, RouteKind::BROADCAST, RouteKind::MULTICAST]
                     .contains(&route.kind);
             is_found.then(|| Some(Route { to: narrowed(route.to, rule)?, ..*route }))?
         })
-    }
-
-    /// Whether a rule only steers the host's own packets. The usual one sends answers out of the
-    /// interface that was called, and an operator's way in may depend on it.
-    fn is_for_own_packets(&self, rule: &Rule) -> bool {
-        let Selector { from, ref incoming, picks_sockets, is_inverted, .. } = rule.selector;
-        let is_answered_from = |address: &Route| {
-            let is_its_default =
-                |it: Route| it.to.prefix_len() == 0 && it.interface == address.interface;
-            address.to == from
-                || from.contains(&address.to) && self.routes_of(rule).any(is_its_default)
-        };
-        let picks_own_source =
-            from.prefix_len() > 0 && self.local(RouteKind::LOCAL).any(is_answered_from);
-        !is_inverted && (picks_sockets || incoming.as_deref() == Some("lo") || picks_own_source)
-    }
-}
-
-impl Rule {
-    /// That of the kernel's own rule for the main table.
-    pub const MAIN_PRIORITY: u32 = 32766;
-
-    pub fn is_sheafs(&self) -> bool {
-        SHEAF_TABLES.contains(&self.table)
     }
 }
 
