@@ -24,7 +24,7 @@ const SAMPLE: usize = 4096;
 /// Samples after which a channel without a dictionary asks for a report.
 const FIRST_SAMPLES: usize = 4;
 const MOST_UNCONFIRMED: usize = 512;
-/// Past this many record bytes, level 6 takes half the time of level 7 and saves as much.
+/// Past this many record bytes, level 6 takes half the time of level 7, for 0 to 2 % more bytes.
 const LARGE_FRAME: usize = 2048;
 
 /// The deflate state, which all channels of an engine share and which is made on first use.

@@ -1,6 +1,6 @@
 //! Addresses, networks and port numbers as people write them.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
@@ -23,6 +23,30 @@ pub fn local(text: &str) -> Parsed<SocketAddr> {
                 "write an IP address and a port, such as \"192.0.2.1:{port}\" or \"[fd00::1]:{port}\""
             ))
         }
+    }
+}
+
+/// The node's `listen` or `admin`.
+pub fn own(text: &str) -> Parsed<SocketAddr> {
+    match local(text)? {
+        address if address.ip().is_multicast() || address.ip() == Ipv4Addr::BROADCAST => {
+            Err("write an address of this host, or 0.0.0.0 for all of them".to_owned())
+        }
+        address if needs_zone(address) => Err(format!(
+            "a link-local address needs its interface's index after `%`; \"[::]:{}\" is simpler",
+            address.port()
+        )),
+        address => Ok(address),
+    }
+}
+
+/// Where a server is.
+pub fn server(text: &str) -> Parsed<Endpoint> {
+    match endpoint(text)? {
+        Endpoint::Address(address) if needs_zone(address) => {
+            Err(format!("name its interface, as in \"[{}%lan0]:{}\"", address.ip(), address.port()))
+        }
+        endpoint => Ok(endpoint),
     }
 }
 

@@ -29,7 +29,7 @@ pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
     let map = root.map("the configuration", &KEYS)?;
     let mut warnings = Vec::new();
     let key = key::read(&map, keys, &mut warnings)?;
-    let listen = map.node("listen").map(|node| node.placed(address::local)).transpose()?;
+    let listen = map.node("listen").map(|node| node.placed(address::own)).transpose()?;
     let admin = admin(&map)?;
     let peers = peer::read_all(map.items("peers"), &key)?;
     let ports = port::read_all(map.items("ports"), &peers, listen.as_ref())?;
@@ -81,7 +81,7 @@ pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
 fn admin(root: &Map) -> Result<Option<Placed<SocketAddr>>, Problem> {
     let address = root.get("admin", |text| match text.to_lowercase().as_str() {
         "off" | "false" | "none" => Ok(None),
-        _ => address::local(text).map(Some).map_err(|advice| advice + ", or `off`"),
+        _ => address::own(text).map(Some).map_err(|advice| advice + ", or `off`"),
     })?;
     let address = address.unwrap_or(Some(Config::DEFAULT_ADMIN));
     let place = root.node("admin").map_or_else(|| root.place.at(0, 0), |node| node.place.clone());

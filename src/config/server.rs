@@ -24,7 +24,7 @@ pub fn read_all(node: Option<&Node>) -> Result<Vec<Server>, Problem> {
             return Err(duplicate(value, place, &first.address.place, "keep one entry for it"));
         }
         let address = Placed { value, place: place.clone() };
-        servers.push(Server { address, target: target.parse(address::endpoint)? });
+        servers.push(Server { address, target: target.parse(address::server)? });
     }
     Ok(servers)
 }

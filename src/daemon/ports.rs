@@ -122,7 +122,12 @@ impl Ports {
         });
         let (has_tun, routes) =
             (requirements::has_tun_port(config), requirements::routes_by_worker(config));
-        let steering = Steering::read(&routes, needs, interfaces, &Vec::from_iter(devices))?;
+        let captured = config.ports.iter().filter_map(|port| match &port.kind {
+            PortKind::Capture { interface, .. } => Interface::named(interface, interfaces),
+            _ => None,
+        });
+        let (devices, captured) = (Vec::from_iter(devices), Vec::from_iter(captured));
+        let steering = Steering::read(&routes, needs, interfaces, &devices, &captured)?;
         self.overlaps.update(&steering);
         let steered = self.each(config, |open, kind| match (open, kind) {
             (Open::Capture(capture), PortKind::Capture { mode, .. }) => {

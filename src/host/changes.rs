@@ -22,6 +22,8 @@ impl Changes {
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV4_RULE,
             libc::RTNLGRP_IPV6_RULE,
+            // The routes that go with a next hop are not announced.
+            libc::RTNLGRP_NEXTHOP,
         ];
         socket::bind_netlink(&watcher, groups.iter().map(|group| 1 << (group - 1)).sum())?;
         socket::for_tokio(watcher).map(Self)

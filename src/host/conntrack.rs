@@ -18,7 +18,9 @@ mod attribute {
     pub const TUPLE_IP: u16 = 1;
     pub const TUPLE_PROTO: u16 = 2;
     pub const IP_V4_SRC: u16 = 1;
+    pub const IP_V4_DST: u16 = 2;
     pub const IP_V6_SRC: u16 = 3;
+    pub const IP_V6_DST: u16 = 4;
     pub const PROTO_NUM: u16 = 1;
 }
 
@@ -26,6 +28,7 @@ const GET: u16 = (libc::NFNL_SUBSYS_CTNETLINK as u16) << 8 | 1;
 const DELETE: u16 = (libc::NFNL_SUBSYS_CTNETLINK as u16) << 8 | 2;
 const IPS_SRC_NAT: u32 = 1 << 4;
 const IPS_DST_NAT: u32 = 1 << 5;
+const IPS_SRC_NAT_DONE: u32 = 1 << 7;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Connection {
@@ -34,24 +37,29 @@ pub struct Connection {
     /// Where that packet went, after any change of its destination.
     pub server: IpAddr,
     pub is_tcp: bool,
-    pub has_source_nat: bool,
-    pub has_destination_nat: bool,
+    /// The address to which its source is translated.
+    pub new_source: Option<IpAddr>,
+    pub has_new_destination: bool,
+    /// Whether the host had any NAT rules for its first packet to pass.
+    pub met_nat: bool,
 }
 
 impl Connection {
     fn parse(fields: Fields) -> Option<Self> {
-        let source = |tuple| {
+        let address = |tuple, [ipv4, ipv6]: [u16; 2]| {
             let addresses = fields.nested(tuple)?.nested(TUPLE_IP)?;
-            addresses.address(IP_V4_SRC).or_else(|| addresses.address(IP_V6_SRC))
+            addresses.address(ipv4).or_else(|| addresses.address(ipv6))
         };
+        let (source, destination) = ([IP_V4_SRC, IP_V6_SRC], [IP_V4_DST, IP_V6_DST]);
         let [protocol] = fields.nested(TUPLE_ORIG)?.nested(TUPLE_PROTO)?.array(PROTO_NUM)?;
         let status = u32::from_be_bytes(fields.array(STATUS)?);
         Some(Self {
-            client: source(TUPLE_ORIG)?,
-            server: source(TUPLE_REPLY)?,
+            client: address(TUPLE_ORIG, source)?,
+            server: address(TUPLE_REPLY, source)?,
             is_tcp: i32::from(protocol) == libc::IPPROTO_TCP,
-            has_source_nat: status & IPS_SRC_NAT != 0,
-            has_destination_nat: status & IPS_DST_NAT != 0,
+            new_source: address(TUPLE_REPLY, destination).filter(|_| status & IPS_SRC_NAT != 0),
+            has_new_destination: status & IPS_DST_NAT != 0,
+            met_nat: status & IPS_SRC_NAT_DONE != 0,
         })
     }
 }

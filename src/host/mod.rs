@@ -14,6 +14,7 @@ pub mod prefixes;
 mod routes;
 mod routing;
 mod rules;
+mod selector;
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -24,8 +25,9 @@ pub use features::Feature;
 pub use gro::SuspendedGro;
 pub use interfaces::Interface;
 pub use routes::{Route, RouteKind};
-pub use routing::{Precedence, Routing, table_for};
-pub use rules::{Action, Rule, Selector};
+pub use routing::{Conflict, Routing, table_for};
+pub use rules::{Action, Rule};
+pub use selector::Selector;
 
 /// The bit in the firewall mark of what Sheaf itself sends on a node with a `tun` or `capture` port.
 pub const MARK: u32 = 0x0200_0000;
@@ -38,6 +40,8 @@ pub struct UplinkNeeds {
     /// The queries that these name servers pass on, while a peer has to be found. A loopback
     /// address stands for the host itself.
     pub resolvers: BTreeSet<IpAddr>,
+    /// Whether any peer has an endpoint.
+    pub calls_peers: bool,
 }
 
 impl UplinkNeeds {

@@ -81,20 +81,30 @@ impl OwnedTable {
     }
 
     /// Gives the table, in one step, the contents that `fill` writes.
-    pub fn replace(&mut self, fill: impl FnOnce(&mut Transaction)) -> io::Result<()> {
-        let mut batch = Transaction { request: Request::default(), table: self };
-        batch.mark(libc::NFNL_MSG_BATCH_BEGIN);
-        if self.exists {
-            batch.add(libc::NFT_MSG_DELTABLE, |_| {});
-        }
-        batch.add(libc::NFT_MSG_NEWTABLE, |table| {
-            table.big_endian(TABLE_FLAGS, TABLE_F_OWNER);
-        });
-        fill(&mut batch);
-        batch.mark(libc::NFNL_MSG_BATCH_END);
-        self.netlink.ask(&batch.request)?;
+    pub fn replace(&mut self, fill: impl Fn(&mut Transaction)) -> io::Result<()> {
+        let write = |deletes_first: bool| {
+            self.commit(|batch| {
+                if deletes_first {
+                    batch.add(libc::NFT_MSG_DELTABLE, |_| {});
+                }
+                batch.add(libc::NFT_MSG_NEWTABLE, |it| {
+                    _ = it.big_endian(TABLE_FLAGS, TABLE_F_OWNER)
+                });
+                fill(batch);
+            })
+        };
+        // A saved ruleset in JSON can leave a table of this name that belongs to nobody.
+        write(self.exists).or_else(|error| write(true).map_err(|_| error))?;
         self.exists = true;
         Ok(())
+    }
+
+    fn commit(&self, write: impl FnOnce(&mut Transaction)) -> io::Result<()> {
+        let mut batch = Transaction { request: Request::default(), table: self };
+        batch.mark(libc::NFNL_MSG_BATCH_BEGIN);
+        write(&mut batch);
+        batch.mark(libc::NFNL_MSG_BATCH_END);
+        self.netlink.ask(&batch.request).map(drop)
     }
 }
 

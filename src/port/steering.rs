@@ -1,10 +1,11 @@
 //! What the `tun` and `capture` ports are to take, as the host now stands.
 
+use std::collections::BTreeSet;
 use std::io;
 
 use ipnet::IpNet;
 
-use crate::host::{Claim, Interface, Route, Routing, UplinkNeeds};
+use crate::host::{Claim, Interface, Route, RouteKind, Routing, UplinkNeeds};
 
 pub struct Steering<'a> {
     /// The routes of each worker's peers.
@@ -24,12 +25,26 @@ impl<'a> Steering<'a> {
         needs: &'a UplinkNeeds,
         interfaces: &'a [Interface],
         own_devices: &[u32],
+        captured: &[&Interface],
     ) -> io::Result<Self> {
         let prefixes = routes.concat();
         let routing = Routing::read(&prefixes)?;
-        let competing = routing.competing(own_devices);
+        let competing = routing.competing(&prefixes, own_devices, captured);
         let hosts_routes: Vec<IpNet> = competing.iter().map(|route| route.to).collect();
         let claim = Claim::new(&prefixes, &hosts_routes, &routing.own_addresses());
         Ok(Self { routes, needs, interfaces, routing, claim, competing })
+    }
+
+    /// The host's addresses, apart from those on an interface by which claimed packets would leave
+    /// without Sheaf.
+    pub(super) fn inner_addresses(&self, own_devices: &[u32]) -> Vec<IpNet> {
+        let shadowed = self
+            .competing
+            .iter()
+            .filter(|it| it.kind == RouteKind::UNICAST && !self.claim.exceptions.contains(&it.to));
+        let ways_out: BTreeSet<u32> = shadowed.map(|route| route.interface).collect();
+        // A route with several next hops has interface 0, and could leave by any.
+        let is_way_out = |index| ways_out.contains(&index) || ways_out.contains(&0);
+        self.routing.addresses_on(|index| own_devices.contains(&index) || !is_way_out(index))
     }
 }

@@ -191,6 +191,7 @@ fn routes_and_rules_that_another_program_removes_replaces_or_outranks_are_taken_
         "ip rule add from 10.0.1.0/24 priority 50 lookup 7; ip -6 rule add iif lan0 priority 50 lookup 7",
         "ip rule add priority 50 iif lan0 goto 32766",
         "ip rule add priority 50 uidrange 0-0 lookup 7",
+        "ip rule add priority 50 ipproto udp sport 1024-65000 dport 5683 lookup 7",
         "ip link set sheaf0 down",
         "ip link del sheaf0",
     ];
@@ -228,17 +229,47 @@ fn an_equal_route_of_the_host_loses_and_a_more_specific_one_wins_with_a_warning(
 }
 
 #[test]
-fn the_host_still_answers_out_of_the_interface_that_a_rule_of_its_own_names() {
+fn the_hosts_return_paths_and_prohibitions_go_on_working_beside_a_vpns_rules() {
     require_site!();
-    let mut site = routed_everywhere(Plan { open: true, ..TUN });
-    site.chain
-        .gateway
-        .run("ip route add default via 10.0.2.2 table 7; ip rule add from 10.0.2.0/24 lookup 7");
-    site.pair.start();
-    let operator = site.chain.server.udp("10.0.3.2:0");
-    round_trip(&operator, address("10.0.2.1:22"), &site.chain.gateway.udp("10.0.2.1:22"));
-    assert_eq!(site.pair.gateway.metric("sheaf_packets_in_total"), 0.0);
-    assert!(forwards_by(&site.chain.gateway, "sheaf0"));
+    for way_in in ["from 10.0.2.0/24", "from 10.0.2.1", "ipproto udp sport 22"] {
+        let mut site = routed_everywhere(Plan { open: true, ..TUN });
+        let gateway = site.chain.gateway.clone();
+        gateway.run(&format!(
+            "ip route add default via 10.0.2.2 table 7
+             ip rule add priority 1000 fwmark 0x100/0x3f00 lookup 7
+             ip rule add priority 5210 fwmark 0x80000/0xff0000 lookup main
+             ip rule add priority 6000 iif lan0 to 10.0.4.0/24 prohibit
+             ip rule add priority 20000 {way_in} lookup 7"
+        ));
+        site.pair.start();
+        let operator = site.chain.server.udp("10.0.3.2:0");
+        round_trip(&operator, address("10.0.2.1:22"), &gateway.udp("10.0.2.1:22"));
+        assert_eq!(site.pair.gateway.metric("sheaf_packets_in_total"), 0.0);
+        assert!(forwards_by(&gateway, "sheaf0"));
+        let way = |rest: &str| {
+            gateway.run(&format!("ip route get {rest} from 10.0.1.2 iif lan0 2>&1 || true"))
+        };
+        assert!(way("10.0.3.2 mark 0x100").contains("sheaf0"));
+        assert!(way("10.0.4.2").contains("Permission denied"));
+    }
+}
+
+#[test]
+fn a_route_that_only_other_sources_use_takes_nothing_from_sheaf() {
+    require_site!();
+    for plan in [CAPTURE, TUN] {
+        let mut site = Site::build(plan);
+        site.chain.gateway.run(
+            "ip route add blackhole 10.0.3.0/25 table 7; ip rule add from 10.0.9.0/24 lookup 7
+             ip route add 10.0.3.0/25 via 10.0.2.2 table default
+             ip rule add to 10.0.3.2 ipproto tcp dport 443 lookup main
+             ip route add 10.0.3.128/25 via 10.0.2.2 table 8; ip rule add iif lan0 lookup 8",
+        );
+        site.pair.start();
+        site.chain.device.udp(V4.device).send_to(b"the host's", "10.0.3.200:5683").unwrap();
+        site.round_trip(V4);
+        assert_eq!(site.pair.gateway.metric("sheaf_packets_in_total"), 1.0);
+    }
 }
 
 #[test]

@@ -1,23 +1,28 @@
 //! Gateways that translate addresses and keep a firewall, as nearly all do.
 
 use std::fs;
-use std::net::SocketAddr;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 
-use sheaf_lab::{Signal, wait_until};
+use sheaf_lab::{PATIENCE, Signal, wait_until};
 
 use crate::reload::reload;
-use crate::site::{CAPTURE, Plan, QUICK, Site, TUN, V4, V6, require_site};
+use crate::site::{CAPTURE, Plan, QUICK, Site, TUN, V4, V6, filter, require_site};
 use crate::traffic::{address, assert_silent, expect, round_trip};
 
 const MASQUERADE: &str = "oifname wan0 masquerade";
 const SNAT: &str = "oifname wan0 snat ip to 10.0.2.1; oifname wan0 snat ip6 to fd00:2::1";
 
+fn nat_table(rules: &str) -> String {
+    format!(
+        "nft 'table inet nat {{ chain out {{ type nat hook postrouting priority srcnat; {rules}; }}; }}'"
+    )
+}
+
 /// A site whose gateway translates by `rules`. Only its hub runs, and delivers by socket.
 fn behind_nat(gateway: Plan, rules: &str) -> Site {
     let mut site = Site::build(Plan { hub_ports: "", deliver: "socket", open: true, ..gateway });
-    site.chain.gateway.run(&format!(
-        "nft 'table inet nat {{ chain out {{ type nat hook postrouting priority srcnat; {rules}; }}; }}'"
-    ));
+    site.chain.gateway.run(&nat_table(rules));
     site.pair.hub.start();
     site
 }
@@ -129,6 +134,66 @@ fn a_flow_that_the_far_side_opened_is_translated_after_a_stop() {
     round_trip(&server, device.local_addr().unwrap(), &device);
     site.pair.gateway.stop(Signal::SIGTERM);
     assert_way(round_trip(&device, to, &server), TRANSLATED);
+}
+
+#[test]
+fn a_server_still_gets_through_stateful_firewalls_after_both_daemons_restart() {
+    require_site!();
+    let mut site = Site::build(Plan {
+        link: "allow: 10.0.1.0/24, deliver: transparent, keepalive: 1s",
+        ..TUN
+    });
+    filter(&site.chain.gateway, "wall", "forward", "iifname sheaf0 ct state new drop");
+    filter(&site.chain.hub, "wall", "forward", "oifname sheaf0 ct state new drop");
+    // The hub runs containers.
+    site.chain.hub.run(&nat_table("oifname docker0 masquerade"));
+    site.pair.start();
+    let (device, to, server) = site.sockets(V4);
+    let seen = round_trip(&device, to, &server);
+    for node in [&mut site.pair.hub, &mut site.pair.gateway] {
+        node.stop(Signal::SIGTERM);
+        node.start();
+    }
+    server.send_to(b"notification", seen).unwrap();
+    expect(&device, b"notification");
+}
+
+#[test]
+fn a_tcp_connection_that_is_translated_into_the_port_survives_a_restart() {
+    require_site!();
+    let plan = Plan { gateway_ports: "{ type: tun, address: 10.0.1.99 }", ..TUN };
+    let mut site = Site::build(plan);
+    site.chain
+        .gateway
+        .run(&nat_table("oifname sheaf0 snat ip to 10.0.1.99; oifname wan0 masquerade"));
+    filter(&site.chain.gateway, "wall", "forward", "ct state new tcp flags != syn drop");
+    site.pair.start();
+    let listener = site.chain.server.enter(|| TcpListener::bind(V4.server)).unwrap();
+    let mut near = site
+        .chain
+        .device
+        .enter(|| TcpStream::connect_timeout(&address(V4.server), PATIENCE))
+        .unwrap();
+    let (mut far, _) = listener.accept().unwrap();
+    site.pair.gateway.stop(Signal::SIGTERM);
+    site.pair.gateway.start();
+    near.write_all(b"again").unwrap();
+    far.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut read = [0; 5];
+    far.read_exact(&mut read).unwrap();
+    assert_eq!(&read, b"again");
+}
+
+#[test]
+fn a_table_of_its_name_that_belongs_to_nobody_does_not_keep_divert_from_starting() {
+    require_site!();
+    let mut site = Site::build(CAPTURE);
+    let table = r#"{"nftables": [{"table": {"family": "netdev", "name": "sheaf-lan0 "}}]}"#;
+    site.chain.gateway.run(&format!("echo '{table}' | nft -j -f -"));
+    site.pair.start();
+    site.round_trip(V4);
+    site.pair.gateway.stop(Signal::SIGKILL);
+    assert_eq!(site.chain.gateway.run("nft list tables"), "");
 }
 
 #[test]

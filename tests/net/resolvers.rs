@@ -16,7 +16,9 @@ const UPSTREAM: &str = "192.0.2.53";
 /// A gateway that routes everything to `hub.test`, and the carrier's name server.
 fn site_by_name(plan: Plan) -> (Site, NameServer) {
     let mut site = Site::build(plan);
-    site.chain.hub.run(&format!("ip addr add {UPSTREAM}/32 dev lo; ip addr add 192.0.2.7/32 dev lo; ip addr add 192.0.2.8/32 dev lo"));
+    for address in [UPSTREAM, "192.0.2.7", "192.0.2.8"] {
+        site.chain.hub.run(&format!("ip addr add {address}/32 dev lo"));
+    }
     (site.pair.listen, site.pair.endpoint) = ("0.0.0.0:7420".into(), "hub.test:7420".into());
     let names = NameServer::at(&site.chain.hub, UPSTREAM);
     names.answer_with(&["192.0.2.7"]);
@@ -59,6 +61,7 @@ fn a_name_server_on_the_lan_does_not_cost_the_gateway_that_lan() {
 fn finds_the_hub_and_follows_it(plan: Plan, resolver_host: fn(&Site) -> &Host, resolver: &str) {
     let (mut site, names) = site_by_name(plan);
     use_name_server(&mut site.pair.gateway, resolver);
+    site.chain.gateway.sysctl("ipv4/conf/all/rp_filter", "1");
     site.pair.start();
     let _resolver = forwarder(resolver_host(&site), resolver);
     let stream = site.stream(Shape { rate: 100, ..Shape::STEADY });

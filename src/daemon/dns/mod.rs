@@ -124,8 +124,11 @@ impl Names {
     /// What the ports must leave to the host, if links are to be made.
     pub fn needs(&self, config: &Config) -> UplinkNeeds {
         let peers = config.endpoints.iter().flat_map(|written| self.addresses(written));
-        let mut needs =
-            UplinkNeeds { addresses: peers.map(|it| it.ip()).collect(), ..UplinkNeeds::default() };
+        let mut needs = UplinkNeeds {
+            addresses: peers.map(|it| it.ip()).collect(),
+            resolvers: BTreeSet::new(),
+            calls_peers: config.endpoints.iter().any(|written| !written.is_empty()),
+        };
         let names = config.endpoints.iter().flatten().filter_map(|it| host_name(&it.value));
         let names: Vec<&String> = names.filter(|name| !name.contains('%')).collect();
         if names.is_empty() {

@@ -1,6 +1,6 @@
 //! The host's routes and rules at one moment, and which of them compete with the peers' routes.
 
-mod precedence;
+mod conflicts;
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
@@ -10,8 +10,8 @@ use ipnet::IpNet;
 use super::netlink::Netlink;
 use super::prefixes::Ranges;
 use super::rules::SHEAF_TABLES;
-use super::{Action, Feature, Route, RouteKind, Rule, Selector};
-pub use precedence::Precedence;
+use super::{Action, Feature, Interface, Route, RouteKind, Rule, Selector};
+pub use conflicts::Conflict;
 
 /// The table of the `tun` port with this name. It is the same at every start, so a daemon finds
 /// what a killed one has left.
@@ -40,10 +40,6 @@ impl Routing {
         for is_ipv6 in [false, true] {
             if Feature::policy_routing(is_ipv6).probe() {
                 rules.extend(Rule::all(&netlink, is_ipv6)?);
-            } else {
-                let (selector, table) = (Selector::all(is_ipv6), Route::MAIN_TABLE);
-                let action = Action::Lookup { min_prefix_len: 0 };
-                rules.push(Rule { priority: Rule::MAIN_PRIORITY, selector, action, table });
             }
         }
         Ok(Self { routes, rules })
@@ -65,23 +61,73 @@ impl Routing {
         self.routes.iter().filter(move |it| it.table == Route::LOCAL_TABLE && it.kind == kind)
     }
 
-    /// The routes by which the host may forward a packet, each narrowed to what its rule selects.
-    /// Another daemon's routes are given whole, and those into `own_devices` are left out.
-    pub fn competing(&self, own_devices: &[u32]) -> Vec<Route> {
-        // The rule with priority 0 comes before any of Sheaf's, and finds the host's own addresses.
-        let is_ahead = |rule: &Rule| rule.priority == 0 && rule.table == Route::LOCAL_TABLE;
-        let rules =
-            self.rules.iter().filter(|it| !is_ahead(it) && !self.is_only_for_own_packets(it));
-        let routes = rules.flat_map(|rule| self.routes_of(rule));
-        let whole = |route: Route| match SHEAF_TABLES.contains(&route.table) {
-            true => Route { to: route.cut_from(), ..route },
-            false => route,
+    /// The host's addresses on the interfaces that are `wanted`.
+    pub fn addresses_on(&self, wanted: impl Fn(u32) -> bool) -> Vec<IpNet> {
+        self.local(RouteKind::LOCAL).filter(|it| wanted(it.interface)).map(|it| it.to).collect()
+    }
+
+    /// The host's routes from which Sheaf's `prefixes` could take packets, each narrowed to the
+    /// destinations of its rule. Another daemon's are given whole, and those into `own_devices` are
+    /// left out.
+    pub fn competing(
+        &self,
+        prefixes: &[IpNet],
+        own_devices: &[u32],
+        captured: &[&Interface],
+    ) -> Vec<Route> {
+        let competes = |rule: &&Rule| match rule.table {
+            // With priority 0 it comes before any rule of Sheaf's.
+            Route::LOCAL_TABLE if rule.priority == 0 => false,
+            Route::MAIN_TABLE => rule.selector == Selector::all(rule.selector.is_ipv6()),
+            _ if self.is_only_for_own_packets(rule) => false,
+            // The kernel tries any other rule before Sheaf's, but only after a capture port.
+            _ => {
+                rule.selector.is_general()
+                    || self.covers_any(rule, prefixes)
+                    || captured.iter().any(|interface| self.is_for_devices_on(interface, rule))
+            }
         };
-        let routes = routes.filter(|route| !own_devices.contains(&route.interface));
-        // What another program puts into Sheaf's table is removed, and must not compete meanwhile.
-        let is_stray =
-            |it: &Route| SHEAF_TABLES.contains(&it.table) && it.protocol != Route::OWN_PROTOCOL;
-        routes.filter(|route| !is_stray(route)).map(whole).collect()
+        let rules = [self.reached_rules(false), self.reached_rules(true)].concat();
+        let routes = rules.iter().filter(competes).flat_map(|rule| self.routes_of(rule));
+        let as_it_counts = |route: Route| match SHEAF_TABLES.contains(&route.table) {
+            // What another program puts into such a table is about to be removed.
+            true => (route.protocol == Route::OWN_PROTOCOL)
+                .then(|| Route { to: route.cut_from(), ..route }),
+            false => Some(route),
+        };
+        routes
+            .filter(|route| !own_devices.contains(&route.interface))
+            .filter_map(as_it_counts)
+            .collect()
+    }
+
+    /// Whether a rule picks packets by nothing but this interface or its network, and their destination.
+    fn is_for_devices_on(&self, interface: &Interface, rule: &Rule) -> bool {
+        let Selector { from, to, ref incoming, .. } = rule.selector;
+        let incoming = incoming.clone().filter(|name| *name == interface.name);
+        rule.selector == Selector { from, to, incoming, ..Selector::all(to.addr().is_ipv6()) }
+            && (from.prefix_len() == 0
+                || self
+                    .addresses_on(|index| index == interface.index)
+                    .iter()
+                    .any(|it| from.contains(it)))
+    }
+
+    /// The rules of one family up to the one for the main table, past which a route there would
+    /// let no packet go. A host that lacks that rule is taken to have it.
+    fn reached_rules(&self, is_ipv6: bool) -> Vec<Rule> {
+        let main = Rule::main(is_ipv6);
+        let mut rules: Vec<Rule> =
+            self.rules.iter().filter(|it| it.selector.is_ipv6() == is_ipv6).cloned().collect();
+        match rules.iter().position(|rule| Rule { priority: main.priority, ..rule.clone() } == main)
+        {
+            Some(at) => rules.truncate(at + 1),
+            None => {
+                rules.retain(|rule| rule.priority < main.priority);
+                rules.push(main);
+            }
+        }
+        rules
     }
 
     fn routes_of(&self, rule: &Rule) -> impl Iterator<Item = Route> {

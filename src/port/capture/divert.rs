@@ -56,7 +56,7 @@ impl DivertTable {
         let mut table = Self { table, interface: interface.to_owned() };
         table.replace(selection)?;
         tracing::info!(
-            "diverting from {interface} by the nftables table `netdev sheaf-{interface}`"
+            "diverting from {interface} by the table that `nft list ruleset netdev` shows"
         );
         Ok(table)
     }

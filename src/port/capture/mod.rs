@@ -90,8 +90,9 @@ impl Capture {
         let has_moved =
             self.selection.as_ref().is_none_or(|old| old.interface != selection.interface);
         self.attach_filters(mode, steering.routes, interface.filter(|_| has_moved))?;
+        let was_diverting = self.divert.is_some();
         match (mode, &mut self.divert) {
-            (CaptureMode::Mirror, table) => *table = None,
+            (CaptureMode::Mirror, table) => (*table, self.notrack) = (None, None),
             (CaptureMode::Divert, Some(_)) if self.selection.as_ref() == Some(&selection) => {}
             (CaptureMode::Divert, Some(table)) => table.replace(&selection)?,
             (CaptureMode::Divert, table) => {
@@ -100,11 +101,14 @@ impl Capture {
         }
         match interface {
             _ if !has_moved => {}
-            Some(interface) => {
-                tracing::info!("capturing on {}", self.name);
-                self.notrack_replies(interface);
-            }
+            Some(_) => tracing::info!("capturing on {}", self.name),
             None => Interface::warn_of_missing(&self.name, steering.interfaces),
+        }
+        if let Some(interface) = interface
+            && mode == CaptureMode::Divert
+            && (has_moved || !was_diverting)
+        {
+            self.notrack_replies(interface);
         }
         self.selection = Some(selection);
         Ok(())
@@ -130,12 +134,14 @@ impl Capture {
         let table = self.notrack.take().map_or_else(|| NotrackTable::new(name), Ok);
         match table.and_then(|mut table| table.cover(*index).map(|()| table)) {
             Ok(table) => {
-                tracing::info!("the nftables table `inet sheaf-{name}` keeps NAT off the replies");
+                tracing::info!(
+                    "hiding the replies on {name} from NAT, by a table in nftables' `inet` family"
+                );
                 self.notrack = Some(table);
             }
             Err(error) => tracing::info!(
-                "cannot keep NAT off the replies on {name} ({error}); if this host does NAT, give \
-                 Sheaf CAP_NET_ADMIN and load `nft_ct`"
+                "cannot keep NAT off the replies on {name} ({error}); if this host does NAT, load \
+                 the `nft_ct` module"
             ),
         }
     }

@@ -46,6 +46,10 @@ impl Counters {
         self.node.dropped(DropReason::SendFailed).add(packets);
         let remedy = match error.raw_os_error() {
             Some(libc::EACCES) => "; a broadcast address must have an entry of its own in `allow`",
+            Some(libc::EPERM) => {
+                "; the firewall's output chain must accept it, and from a `capture` port it has \
+                 `ct state untracked`"
+            }
             _ => "",
         };
         self.failures.warn(format_args!("cannot deliver to {to}: {error}{remedy}"));

@@ -13,6 +13,7 @@ pub fn changes(name: &str, inputs: &Inputs, old: &Policy, new: &Policy) {
     prefixes(name, old, new);
     if !new.rules.is_empty() {
         bypasses(name, inputs, old, new);
+        priorities(name, old, new);
     }
     if new.is_outranked && !old.is_outranked {
         tracing::warn!(
@@ -25,7 +26,7 @@ pub fn changes(name: &str, inputs: &Inputs, old: &Policy, new: &Policy) {
 fn prefixes(name: &str, old: &Policy, new: &Policy) {
     let [before, now] = [old, new].map(|policy| BTreeSet::from_iter(&policy.prefixes));
     if !now.is_subset(&before) {
-        let how = match new.rules.first() {
+        let how = match new.rules.last() {
             Some(Rule { table, priority, .. }) => {
                 format!("table {table} and rules with priority {priority}")
             }
@@ -35,6 +36,19 @@ fn prefixes(name: &str, old: &Policy, new: &Policy) {
     }
     if !before.is_subset(&now) {
         tracing::info!("no longer routing {} into {name}", abridged(&before - &now));
+    }
+}
+
+/// The rules in front of the last ones are there for conflicting rules of other programs.
+fn priorities(name: &str, old: &Policy, new: &Policy) {
+    let [before, mut now] =
+        [old, new].map(|it| BTreeSet::from_iter(it.rules.iter().map(|rule| rule.priority)));
+    now.pop_last();
+    if !now.is_subset(&before) {
+        let priorities = abridged(&now - &before);
+        tracing::info!(
+            "added rules with priority {priorities}, ahead of others that would take packets from {name}"
+        );
     }
 }
 

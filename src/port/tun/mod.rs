@@ -90,11 +90,9 @@ impl Tun {
     /// Points each worker's routes at its device.
     pub fn steer(&mut self, steering: &Steering) -> Result<(), Refusal> {
         // One family may have changed even if the other fails.
-        let applied = self.table.apply(steering, &self.indices());
-        if matches!(applied, Ok(RouteState::ChangedByOthers)) {
-            self.nat.start_over();
-        }
-        self.nat.follow(&steering.claim.destinations);
+        let devices = self.indices();
+        let applied = self.table.apply(steering, &devices);
+        self.nat.follow(steering, &devices, matches!(applied, Ok(RouteState::ChangedByOthers)));
         self.check_forwarding(&steering.routes.concat());
         applied.map(drop)
     }

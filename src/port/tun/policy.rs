@@ -7,6 +7,8 @@
 //! 32766: lookup main
 //! ```
 //!
+//! The same stands in front of every other rule that would take these packets.
+//!
 //! `throw` routes would be shorter than the pieces. But some of the kernel's IPv6 lookups take one
 //! for a refusal, and other programs could then not add their routes.
 //!
@@ -17,7 +19,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ipnet::IpNet;
 
 use crate::host::prefixes::without;
-use crate::host::{Action, Claim, MARK, Precedence, Route, Routing, Rule, Selector, UplinkNeeds};
+use crate::host::{Action, Claim, Conflict, MARK, Route, Routing, Rule, Selector, UplinkNeeds};
 
 /// What the policy of one address family is made from.
 pub struct Inputs<'a> {
@@ -35,7 +37,7 @@ pub struct Policy {
     /// The peers' routes, whole.
     pub prefixes: Vec<IpNet>,
     pub routes: BTreeSet<Route>,
-    /// In order. They all have one priority.
+    /// In order.
     pub rules: Vec<Rule>,
     /// Whether a rule of another program comes first all the same.
     pub is_outranked: bool,
@@ -47,16 +49,50 @@ impl Inputs<'_> {
             return Policy::default();
         }
         let prefixes: Vec<IpNet> = self.routes.keys().copied().collect();
-        let Precedence { priority, next, is_outranked, return_paths } =
-            self.routing.precedence(self.is_ipv6, &prefixes);
-        let rule = |selector, action| Rule { priority, selector, action, table: self.table };
-        let answers =
-            return_paths.into_iter().map(|from| Selector { from, ..Selector::own(self.is_ipv6) });
-        let bypasses = self.bypasses(can_select_ports).into_iter().chain(answers);
-        let bypasses = bypasses.map(|selector| rule(selector, Action::Goto(next)));
-        let lookup = rule(Selector::all(self.is_ipv6), Action::Lookup { min_prefix_len: 0 });
-        let routes = self.pieces(self.table, |net| self.exceptions_in(net).collect());
-        Policy { prefixes, routes, rules: bypasses.chain([lookup]).collect(), is_outranked }
+        let conflicts = self.routing.conflicts(self.is_ipv6, &prefixes);
+        let mut bypasses = self.bypasses(can_select_ports);
+        if prefixes.iter().any(|net| net.prefix_len() == 0) {
+            // A rule for all packets but those with one mark is a VPN's, and those are its own frames.
+            // If each tunnel took the other's frames, neither would work.
+            let vpns = conflicts
+                .iter()
+                .map(|it| &it.selector)
+                .filter(|it| it.is_inverted && it.is_by_mark_alone());
+            bypasses
+                .extend(vpns.map(|selector| Selector { is_inverted: false, ..selector.clone() }));
+        }
+        let groups = conflicts.chunk_by(|a, b| a.priority.max(1) == b.priority.max(1));
+        Policy {
+            routes: self.pieces(self.table, |net| self.exceptions_in(net).collect()),
+            rules: groups.flat_map(|group| self.rules_before(group, &bypasses)).collect(),
+            is_outranked: conflicts.iter().any(|conflict| conflict.priority == 0),
+            prefixes,
+        }
+    }
+
+    /// Sheaf's rules in front of conflicting ones of one priority.
+    fn rules_before(&self, conflicts: &[Conflict], bypasses: &[Selector]) -> Vec<Rule> {
+        let priority = conflicts[0].priority.saturating_sub(1);
+        let is_later = |it: &&Rule| it.selector.is_ipv6() == self.is_ipv6 && it.priority > priority;
+        let next = self.routing.rules.iter().filter(|it| !it.is_sheafs()).find(is_later);
+        let next = next.map_or(Rule::MAIN_PRIORITY, |rule| rule.priority);
+        let rule = |selector: &Selector, action| Rule {
+            priority,
+            selector: selector.clone(),
+            action,
+            table: self.table,
+        };
+        let skip = |selector: &Selector| rule(selector, Action::Goto(next));
+        let look_up =
+            |conflict: &Conflict| rule(&conflict.selector, Action::Lookup { min_prefix_len: 0 });
+
+        let (for_all, for_forwarded): (Vec<_>, Vec<_>) =
+            conflicts.iter().partition(|it| it.includes_own_packets);
+        let mut rules: Vec<Rule> = bypasses.iter().map(skip).collect();
+        rules.extend(for_all.into_iter().map(look_up));
+        rules.extend((!for_forwarded.is_empty()).then(|| skip(&Selector::own(self.is_ipv6))));
+        rules.extend(for_forwarded.into_iter().map(look_up));
+        rules
     }
 
     /// The packets of the uplink, which must not look into Sheaf's table.
@@ -82,6 +118,10 @@ impl Inputs<'_> {
                 let queries = |it: &Selector| Selector { to_port: Some(port), ..it.clone() };
                 bypasses.extend(resolvers.iter().map(queries));
             }
+            // This one lets nothing more pass. But the kernel's reverse-path check reads ports only
+            // if some rule without `iif lo` has one, and would otherwise drop the answers.
+            bypasses
+                .push(Selector { to_port: Some(UplinkNeeds::DNS_PORTS[0]), ..bypasses[0].clone() });
         }
         bypasses
     }

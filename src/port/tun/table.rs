@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use super::announce;
 use super::policy::{Inputs, Policy};
 use crate::host::netlink::{Change, Netlink};
-use crate::host::{self, Feature, Route, Routing, Rule};
+use crate::host::{self, Action, Feature, Route, Routing, Rule};
 use crate::port::abridged;
 use crate::port::throttle::Throttle;
 use crate::port::{Refusal, Steering};
@@ -55,7 +55,11 @@ impl RouteTable {
                 ));
                 found = RouteState::ChangedByOthers;
             }
-            converge(&present, &wanted, routing).map_err(|error| self.refusal(&error, is_ipv6))?;
+            if let Err(error) = converge(&present, &wanted, routing) {
+                // What is missing from now on is not another program's doing.
+                self.applied[usize::from(is_ipv6)] = Policy::default();
+                return Err(self.refusal(&error, is_ipv6));
+            }
             announce::changes(&self.name, &inputs, &self.applied[usize::from(is_ipv6)], &wanted);
             self.applied[usize::from(is_ipv6)] = wanted;
         }
@@ -90,7 +94,6 @@ impl RouteTable {
     /// What another program has done to the policy that was last applied.
     fn disturbance(&self, present: &Policy, wanted: &Policy, is_ipv6: bool) -> Option<String> {
         let applied = &self.applied[usize::from(is_ipv6)];
-        let priority = |policy: &Policy| policy.rules.first().map(|rule| rule.priority);
         if *applied == Policy::default() {
             None
         } else if present.routes != applied.routes {
@@ -103,8 +106,10 @@ impl RouteTable {
         } else if present.rules != applied.rules {
             Some(format!("the rules for table {} were changed", self.number))
         } else {
-            let has_moved_ahead = priority(wanted)? < priority(applied)?;
-            has_moved_ahead.then(|| "a rule of another program came before Sheaf's".to_owned())
+            let is_new = |rule: &Rule| is_lookup(rule) && !applied.rules.contains(rule);
+            let was_outranked =
+                wanted.prefixes == applied.prefixes && wanted.rules.iter().any(is_new);
+            was_outranked.then(|| "a rule of another program came before Sheaf's".to_owned())
         }
     }
 
@@ -140,8 +145,13 @@ fn converge(present: &Policy, wanted: &Policy, routing: &Routing) -> io::Result<
     added.iter().try_for_each(|route| route.apply(&netlink, Change::Add))?;
     if present.rules != wanted.rules || is_skipping_a_rule(&wanted.rules, routing) {
         wanted.rules.iter().try_for_each(|rule| rule.apply(&netlink, Change::Add))?;
-        // The old lookup goes before its bypasses.
-        present.rules.iter().rev().try_for_each(|rule| rule.apply(&netlink, Change::Remove))?;
+        // The old lookups go before their bypasses. Each is then the first that its removal matches.
+        let (lookups, bypasses): (Vec<_>, Vec<_>) =
+            present.rules.iter().partition(|it| is_lookup(it));
+        lookups
+            .iter()
+            .chain(&bypasses)
+            .try_for_each(|rule| rule.apply(&netlink, Change::Remove))?;
     }
     // A route that was just replaced is not deleted, since IPv6 could delete the new one.
     let slot =
@@ -152,12 +162,16 @@ fn converge(present: &Policy, wanted: &Policy, routing: &Routing) -> io::Result<
     removed.try_for_each(|route| route.apply(&netlink, Change::Remove))
 }
 
-/// Whether another program has put a rule behind `ours` at their priority, where a bypass would jump over it.
+fn is_lookup(rule: &Rule) -> bool {
+    matches!(rule.action, Action::Lookup { .. })
+}
+
+/// Whether another program has put a rule behind one of `ours` with the same priority, where a
+/// bypass would jump over it.
 fn is_skipping_a_rule(ours: &[Rule], routing: &Routing) -> bool {
-    let Some(first) = ours.first() else { return false };
-    let behind = routing.rules.iter().skip_while(|rule| *rule != first);
-    let is_alongside = |rule: &&Rule| {
-        rule.priority == first.priority && rule.selector.is_ipv6() == first.selector.is_ipv6()
-    };
-    behind.take_while(is_alongside).any(|rule| !rule.is_sheafs())
+    routing.rules.windows(2).any(|pair| {
+        let [earlier, later] = pair else { return false };
+        let place = |rule: &Rule| (rule.priority, rule.selector.is_ipv6());
+        ours.contains(earlier) && !later.is_sheafs() && place(earlier) == place(later)
+    })
 }
