@@ -103,10 +103,13 @@ impl Store {
 
 /// Says whether a frame belongs to the group of `parity`. It must be asked in order of sequence.
 fn group_of(parity: &Parity, sequence: u64) -> impl FnMut(&Kept) -> bool {
-    let mut members = parity.members(sequence).peekable();
-    let first = members.peek().copied();
+    let mut members = parity.members(sequence);
+    let first = members.next();
+    let mut next = first;
     move |kept| {
-        while members.next_if(|&member| member < kept.sequence).is_some() {}
-        members.peek() == Some(&kept.sequence) || first.is_some() && kept.parity_of == first
+        while next.is_some_and(|member| member < kept.sequence) {
+            next = members.next();
+        }
+        next == Some(kept.sequence) || first.is_some() && kept.parity_of == first
     }
 }

@@ -38,6 +38,21 @@ impl Default for CachedDecision {
     }
 }
 
+impl CachedDecision {
+    /// The decision for this `generation`, which `decide` makes if it is not known.
+    #[inline(always)]
+    pub fn get(
+        &mut self,
+        generation: u64,
+        decide: impl FnOnce() -> Decision,
+    ) -> Result<&Egress, DropReason> {
+        if self.generation != generation {
+            *self = Self { generation, decision: decide() };
+        }
+        self.decision.as_ref().map_err(|&reason| reason)
+    }
+}
+
 /// The latest conversations that the peer opened and that left this node as packets. Answers to
 /// them come in by a port like any other packet, and this tells them apart. It outlives the
 /// peer's restarts.
@@ -75,20 +90,6 @@ pub struct AccessCheck<'a> {
 }
 
 impl AccessCheck<'_> {
-    /// [`AccessCheck::flow`], unless `cached` still holds.
-    #[inline]
-    pub fn cached<'c>(
-        &mut self,
-        key: &FlowKey,
-        cached: &'c mut CachedDecision,
-    ) -> Result<&'c Egress, DropReason> {
-        let generation = self.sent_flows.generation;
-        if cached.generation != generation {
-            *cached = CachedDecision { generation, decision: self.flow(key) };
-        }
-        cached.decision.as_ref().map_err(|&reason| reason)
-    }
-
     pub fn flow(&mut self, key: &FlowKey) -> Decision {
         if let Some(egress) = self.reply_to(&key.reversed()) {
             return Ok(egress);

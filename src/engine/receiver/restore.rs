@@ -1,6 +1,6 @@
 //! From a record to what leaves the node: a datagram or a packet, whichever way it came in.
 
-use super::admit::{AccessCheck, Conversations, Egress};
+use super::admit::{AccessCheck, Conversations, Decision, Egress};
 use super::{Context, Reader};
 use crate::engine::shared::Shared;
 use crate::engine::stats::{DropReason, PeerStats};
@@ -44,7 +44,7 @@ impl<F: FnMut(Delivery)> Exit<'_, F> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn record(
         &mut self,
         shared: &mut Shared,
@@ -112,6 +112,11 @@ impl<F: FnMut(Delivery)> Exit<'_, F> {
 }
 
 impl<F> Context<'_, F> {
+    #[cold]
+    fn admit(&mut self, conversations: &mut Conversations, flow: &FlowKey) -> Decision {
+        self.access_check(conversations).flow(flow)
+    }
+
     fn access_check<'a>(&'a mut self, conversations: &'a mut Conversations) -> AccessCheck<'a> {
         let takes_all = self.shared.lone_peer_takes_all;
         AccessCheck {
@@ -128,21 +133,23 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
     /// Restores a record of flow `number` that came in frame `sequence`.
     #[inline(always)]
     pub(super) fn restore_flow(&mut self, sequence: u64, number: u32, body: &[u8]) {
-        let context = &mut *self.context;
-        let flow = self.epoch.flows.get(number, sequence).ok_or(DropReason::UnknownFlow);
-        let restored = flow.and_then(|flow| {
-            if flow.key.protocol() != Protocol::UDP {
-                return Err(DropReason::BadRecord);
-            }
-            let egress = context
-                .access_check(self.conversations)
-                .cached(&flow.key, &mut flow.state.decision)?;
-            let mut exit = Exit { peer: context.peer, egress, deliver: context.deliver };
-            exit.record(context.shared, &flow.key, flow.shape, body)
-        });
-        if let Err(reason) = restored {
-            context.shared.drop_packets(reason, 1);
+        if let Err(reason) = self.try_restore_flow(sequence, number, body) {
+            self.context.shared.drop_packets(reason, 1);
         }
+    }
+
+    #[inline(always)]
+    fn try_restore_flow(&mut self, sequence: u64, number: u32, body: &[u8]) -> Restored {
+        let context = &mut *self.context;
+        let flow = self.epoch.flows.get(number, sequence).ok_or(DropReason::UnknownFlow)?;
+        if flow.key.protocol() != Protocol::UDP {
+            return Err(DropReason::BadRecord);
+        }
+        let generation = context.sent_flows.generation;
+        let decide = || context.admit(self.conversations, &flow.key);
+        let egress = flow.state.decision.get(generation, decide)?;
+        let mut exit = Exit { peer: context.peer, egress, deliver: context.deliver };
+        exit.record(context.shared, &flow.key, flow.shape, body)
     }
 
     /// The same for a TCP flow.
@@ -157,9 +164,9 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
             // Later packets are written against this one even if it is not admitted.
             let segment = flow.state.tcp.get_or_insert_default().read(sequence, form, body);
             let segment = segment.ok_or(DropReason::BadRecord)?;
-            let egress = context
-                .access_check(self.conversations)
-                .cached(&flow.key, &mut flow.state.decision)?;
+            let generation = context.sent_flows.generation;
+            let decide = || context.admit(self.conversations, &flow.key);
+            let egress = flow.state.decision.get(generation, decide)?;
             if egress.as_datagram {
                 return Err(DropReason::Undeliverable);
             }

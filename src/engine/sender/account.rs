@@ -72,7 +72,7 @@ fn record_times(
             |end: Time| end.as_nanos().wrapping_mul(entries.len() as u64).wrapping_sub(arrivals);
         stats.wait.record_falling(entries, wait, sum_until(closed));
         stats.delay.record_falling(entries, delay, sum_until(now));
-        return entries.partition_point(|entry| delay(entry) > on_time) as u64;
+        return entries.iter().take_while(|entry| delay(entry) > on_time).count() as u64;
     }
     for entry in entries {
         stats.wait.record(wait(entry));

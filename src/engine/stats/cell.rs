@@ -49,14 +49,16 @@ impl Histogram {
     /// packets seldom do, and that add up to `sum`. It looks at only a few of them.
     #[inline]
     pub fn record_falling<T>(&self, mut items: &[T], value: impl Fn(&T) -> u64, sum: u64) {
-        while let Some(first) = items.first() {
-            let bucket = self.bucket_of(value(first));
-            let run = match bucket.checked_sub(1) {
-                Some(below) => items.partition_point(|item| value(item) > self.bounds[below]),
-                None => items.len(),
+        let mut bucket = items.first().map_or(0, |first| self.bucket_of(value(first)));
+        while let Some(last) = items.last() {
+            let run = match bucket.checked_sub(1).map(|below| self.bounds[below]) {
+                Some(floor) if value(last) <= floor => {
+                    items.partition_point(|it| value(it) > floor)
+                }
+                _ => items.len(),
             };
             self.buckets[bucket].add(run as u64);
-            items = &items[run..];
+            (items, bucket) = (&items[run..], bucket.saturating_sub(1));
         }
         self.add_to_sum(sum);
     }
