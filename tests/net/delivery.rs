@@ -1,6 +1,6 @@
 //! Each port with each kind of delivery, and what a hub refuses to emit.
 
-use sheaf_lab::Signal;
+use sheaf_lab::{Signal, wait_until};
 
 use crate::kernel::is_before_6_2;
 use crate::site::{CAPTURE, Plan, Site, TUN, UDP, V4, V6, dropped, require_site};
@@ -97,6 +97,23 @@ fn a_peer_cannot_send_from_outside_its_routes() {
         }
         site.pair.hub.wait_for(&dropped("bad_source"), 2.0);
     }
+}
+
+#[test]
+fn a_peer_cannot_send_from_an_address_of_the_hub_even_if_its_routes_hold_that() {
+    require_site!();
+    let site = Site::start(TUN);
+    let (chain, hub) = (&site.chain, &site.pair.hub);
+    let accept_local = || chain.hub.run("cat /proc/sys/net/ipv4/conf/sheaf0/accept_local");
+    assert_eq!(accept_local(), "1\n");
+    chain.hub.run("ip addr add 10.0.1.77/32 dev lo");
+    wait_until("the kernel checks sources again", || accept_local() == "0\n");
+
+    chain.device.run("ip addr add 10.0.1.77/32 dev eth0");
+    let server = chain.server.udp(V4.server);
+    chain.device.udp("10.0.1.77:0").send_to(b"as the hub", V4.server).unwrap();
+    hub.wait_for("sheaf_packets_delivered_total", 1.0);
+    assert_silent(&server);
 }
 
 #[test]

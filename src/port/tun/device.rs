@@ -80,6 +80,24 @@ impl Device {
         asked.map_err(|error| Refusal::needing("CAP_NET_ADMIN", action, &error))
     }
 
+    /// Says whether the kernel takes IPv4 packets from the device that have a source of the host's own.
+    pub(super) fn set_accept_local(&self, accepts: bool) -> io::Result<()> {
+        const IFLA_INET_CONF: u16 = 1;
+        const IPV4_DEVCONF_ACCEPT_LOCAL: u16 = 23;
+        let (mut request, header) =
+            (Request::default(), [0, self.index, 0, 0].map(u32::to_ne_bytes));
+        request.add(libc::RTM_SETLINK, 0, header.as_flattened(), |link| {
+            link.nest(libc::IFLA_AF_SPEC, |families| {
+                families.nest(libc::AF_INET as u16, |ipv4| {
+                    ipv4.nest(IFLA_INET_CONF, |it| {
+                        _ = it.number(IPV4_DEVCONF_ACCEPT_LOCAL, accepts.into())
+                    });
+                });
+            });
+        });
+        Netlink::open(libc::NETLINK_ROUTE)?.ask(&request).map(drop)
+    }
+
     /// How many packets have found the queue full since the last call.
     pub(super) fn take_drops(&self) -> u64 {
         const RTM_GETSTATS: u16 = 94;

@@ -18,6 +18,7 @@ use ipnet::IpNet;
 use super::{Refusal, Steering};
 use crate::host::Interface;
 use crate::host::netlink::Change;
+use crate::host::prefixes::Ranges;
 pub use device::Device;
 use nat::NatRefresher;
 pub use reader::TunReader;
@@ -42,6 +43,7 @@ struct WorkerDevice {
     device: Arc<Device>,
     mtu: u16,
     addresses: BTreeSet<IpNet>,
+    accepts_local: bool,
 }
 
 impl Tun {
@@ -94,7 +96,22 @@ impl Tun {
         let applied = self.table.apply(steering, &devices);
         self.nat.follow(steering, &devices, matches!(applied, Ok(RouteState::ChangedByOthers)));
         self.check_forwarding(&steering.routes.concat());
-        applied.map(drop)
+        self.skip_source_check_if_safe(steering).and(applied.map(drop))
+    }
+
+    /// On a host with routing rules, the kernel looks up every packet's source, only to refuse the
+    /// host's own addresses. The engine has done that already, unless a peer's route holds one.
+    fn skip_source_check_if_safe(&mut self, steering: &Steering) -> Result<(), Refusal> {
+        let routes = Ranges::of(&steering.routes.concat());
+        let own = steering.routing.own_addresses();
+        let is_safe = !own.into_iter().any(|net| net.addr().is_ipv4() && routes.overlaps(net));
+        for state in self.devices.iter_mut().filter(|state| state.accepts_local != is_safe) {
+            let action = format_args!("set `accept_local` on {}", state.device.name);
+            let set = state.device.set_accept_local(is_safe);
+            set.map_err(|error| Refusal::needing("CAP_NET_ADMIN", action, &error))?;
+            state.accepts_local = is_safe;
+        }
+        Ok(())
     }
 
     fn check_forwarding(&mut self, routes: &[IpNet]) {
@@ -143,7 +160,7 @@ impl WorkerDevice {
     fn open(name: &str, buffer: usize) -> Result<Self, Refusal> {
         let device = Arc::new(Device::open(name, buffer)?);
         tracing::info!("made the TUN device {name}");
-        Ok(Self { device, mtu: 0, addresses: BTreeSet::new() })
+        Ok(Self { device, mtu: 0, addresses: BTreeSet::new(), accepts_local: false })
     }
 
     fn set(&mut self, mtu: u16, addresses: BTreeSet<IpNet>) -> Result<(), Refusal> {
