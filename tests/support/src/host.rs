@@ -12,7 +12,7 @@ use std::{panic, thread};
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::socket::{setsockopt, sockopt};
 
-use crate::{PATIENCE, Process, wait_until};
+use crate::{PATIENCE, Process, holds_within, wait_until};
 
 /// A loopback address and port that nothing else uses, for UDP or TCP.
 ///
@@ -145,7 +145,20 @@ impl Host {
     /// A UDP socket with a large buffer, whose reads give up after [`PATIENCE`].
     pub fn udp(&self, address: impl ToSocketAddrs + Send) -> UdpSocket {
         const BUFFER: usize = 16 << 20;
-        let socket = self.enter(|| UdpSocket::bind(address)).expect("the address is free");
+        let socket = self.enter(move || {
+            // A program that another test is starting holds a copy of every socket until its `exec`.
+            let mut bound = UdpSocket::bind(&address);
+            holds_within(PATIENCE, || {
+                let is_in_use =
+                    bound.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::AddrInUse);
+                if is_in_use {
+                    bound = UdpSocket::bind(&address);
+                }
+                !is_in_use
+            });
+            bound
+        });
+        let socket = socket.expect("the address is free");
         socket.set_read_timeout(Some(PATIENCE)).expect("the timeout is not zero");
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)
             .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER))
