@@ -27,8 +27,8 @@ impl Claim {
         };
         let exceptions: BTreeSet<IpNet> = hosts_routes.iter().copied().filter(is_inside).collect();
 
-        let is_own = |net: &IpNet| own_addresses.iter().any(|own| own.contains(net));
-        let taken = peers_routes.iter().map(|&net| (net, !is_own(&net)));
+        // A whole network can be the host's own, as 127.0.0.0/8 is. A longer route beats that too.
+        let taken = peers_routes.iter().map(|&net| (net, true));
         let left = exceptions.iter().chain(own_addresses).map(|&net| (net, false));
         let table: BTreeMap<IpNet, bool> = taken.chain(left).collect();
         Self { destinations: Arc::new(Ranges::by_longest_match(&table)), exceptions }
@@ -55,7 +55,7 @@ mod tests {
                     routes.iter().filter(|net| net.contains(&probe)).map(IpNet::prefix_len).max()
                 };
                 let wins = longest(&peers).is_some() && longest(&peers) >= longest(&hosts);
-                prop_assert_eq!(claim.destinations.contains(probe), wins && longest(own).is_none());
+                prop_assert_eq!(claim.destinations.contains(probe), wins && longest(own) < longest(&peers));
             }
         }
     }
