@@ -111,8 +111,7 @@ impl EngineInput<'_> {
 
     /// Accounts for packets that reached the port but not the engine.
     pub fn drop(&mut self, port: &PortStats, reason: DropReason, packets: u64) {
-        port.packets_in.add(packets);
-        self.engine.node_stats().dropped(reason).add(packets);
+        self.count_drops(port, reason, packets);
         if reason == DropReason::Kernel && packets > 0 {
             self.overflows.warn(format_args!(
                 "the kernel dropped {packets} packets at a full port: raise \
@@ -123,8 +122,7 @@ impl EngineInput<'_> {
 
     /// Accounts for merged packets that an old kernel could not put into a capture ring.
     pub fn drop_merged(&mut self, port: &PortStats, packets: u64) {
-        port.packets_in.add(packets);
-        self.engine.node_stats().dropped(DropReason::Kernel).add(packets);
+        self.count_drops(port, DropReason::Kernel, packets);
         if packets > 0 {
             self.overflows.warn(format_args!(
                 "the kernel dropped {packets} merged UDP packets that it cannot capture: have a \
@@ -132,6 +130,11 @@ impl EngineInput<'_> {
                  tx-udp-segmentation off`, or use a `tun` port"
             ));
         }
+    }
+
+    fn count_drops(&self, port: &PortStats, reason: DropReason, packets: u64) {
+        port.packets_in.add(packets);
+        self.engine.node_stats().dropped(reason).add(packets);
     }
 
     #[inline]

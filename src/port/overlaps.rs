@@ -50,7 +50,7 @@ impl OverlapLog {
         // A default route without a gateway connects nothing.
         let is_inside =
             |net: &IpNet| connected.iter().any(|it| it.prefix_len() > 0 && it.contains(net));
-        let inside = steering.routes.concat().into_iter().filter(is_inside).collect();
+        let inside = steering.prefixes.iter().copied().filter(is_inside).collect();
         let new = &inside - &self.in_connected_networks;
         if !new.is_empty() {
             tracing::warn!(

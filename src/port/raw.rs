@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::Refusal;
-use super::socket::mark;
+use super::socket::{is_marked, mark};
 use crate::sys::socket;
 
 /// Which of the sockets sends a packet.
@@ -60,17 +60,13 @@ impl RawSockets {
             Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)))?;
         socket::size_send_buffer(&raw, self.buffer)?;
         raw.set_broadcast(kind == RawKind::Ipv4Broadcast)?;
-        mark(&raw, self.is_marked());
+        mark(&raw, self.sockets.first().is_some_and(is_marked));
         Ok(raw)
     }
 
     /// Says whether packets get Sheaf's firewall mark, by which a capture port's table knows them.
     pub fn set_marked(&self, is_marked: bool) {
         self.sockets.iter().for_each(|socket| mark(socket, is_marked));
-    }
-
-    fn is_marked(&self) -> bool {
-        self.sockets.first().is_some_and(|first| first.mark().is_ok_and(|mark| mark != 0))
     }
 
     /// Sends all packets into `socket` instead.

@@ -116,3 +116,7 @@ pub(super) fn mark(socket: &Socket, is_marked: bool) {
         let _ = socket.set_mark(mark);
     }
 }
+
+pub(super) fn is_marked(socket: &Socket) -> bool {
+    socket.mark().is_ok_and(|mark| mark != 0)
+}

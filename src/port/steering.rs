@@ -10,6 +10,8 @@ use crate::host::{Claim, Interface, Route, RouteKind, Routing, UplinkNeeds};
 pub struct Steering<'a> {
     /// The routes of each worker's peers.
     pub routes: &'a [Vec<IpNet>],
+    /// The same, of all workers together.
+    pub prefixes: Vec<IpNet>,
     pub needs: &'a UplinkNeeds,
     pub interfaces: &'a [Interface],
     pub routing: Routing,
@@ -32,7 +34,7 @@ impl<'a> Steering<'a> {
         let competing = routing.competing(&prefixes, own_devices, captured);
         let hosts_routes: Vec<IpNet> = competing.iter().map(|route| route.to).collect();
         let claim = Claim::new(&prefixes, &hosts_routes, &routing.own_addresses());
-        Ok(Self { routes, needs, interfaces, routing, claim, competing })
+        Ok(Self { routes, prefixes, needs, interfaces, routing, claim, competing })
     }
 
     /// The host's addresses, apart from those on an interface by which claimed packets would leave

@@ -95,14 +95,14 @@ impl Tun {
         let devices = self.indices();
         let applied = self.table.apply(steering, &devices);
         self.nat.follow(steering, &devices, matches!(applied, Ok(RouteState::ChangedByOthers)));
-        self.check_forwarding(&steering.routes.concat());
+        self.check_forwarding(&steering.prefixes);
         self.skip_source_check_if_safe(steering).and(applied.map(drop))
     }
 
     /// On a host with routing rules, the kernel looks up every packet's source, only to refuse the
     /// host's own addresses. The engine has done that already, unless a peer's route holds one.
     fn skip_source_check_if_safe(&mut self, steering: &Steering) -> Result<(), Refusal> {
-        let routes = Ranges::of(&steering.routes.concat());
+        let routes = Ranges::of(&steering.prefixes);
         let own = steering.routing.own_addresses();
         let is_safe = !own.into_iter().any(|net| net.addr().is_ipv4() && routes.overlaps(net));
         for state in self.devices.iter_mut().filter(|state| state.accepts_local != is_safe) {

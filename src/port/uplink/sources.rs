@@ -12,7 +12,7 @@ use super::{Options, UplinkSocket};
 use crate::config::SocketLimits;
 use crate::engine::Engine;
 use crate::link::SourcePort;
-use crate::port::socket::mark;
+use crate::port::socket::{is_marked, mark};
 use crate::sys::{Epoll, Interest};
 
 /// Past this many, links make do with the first socket.
@@ -67,7 +67,7 @@ impl Sources {
         }
         let options = Options { dual_stack: true, answers: false, limits: &self.limits };
         let listener = options.bind(self.any_port, false).ok()?;
-        mark(&listener.socket, first.listener.socket.mark().is_ok_and(|mark| mark != 0));
+        mark(&listener.socket, is_marked(&first.listener.socket));
         self.epoll.add(&listener.socket, name.0, Interest::Read).ok()?;
         let socket = UplinkSocket::new(listener, &self.limits, first.stats.clone());
         self.sockets.push(Source { name, socket, awaits_room: false });
