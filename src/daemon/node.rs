@@ -35,9 +35,14 @@ pub struct Node {
     /// How each worker has ended.
     pub ended: UnboundedReceiver<io::Result<()>>,
     descriptor_limit: usize,
-    /// When to call [`Node::sync_with_host`] again after it has failed, and what the log was told.
-    pub retry_at: Option<Instant>,
-    failure: Option<String>,
+    failed_sync: Option<FailedSync>,
+}
+
+/// The last call of [`Node::sync_with_host`], if it failed.
+struct FailedSync {
+    /// As the log has been told.
+    cause: String,
+    retry_at: Instant,
 }
 
 impl Node {
@@ -60,8 +65,7 @@ impl Node {
             uplink,
             ended,
             descriptor_limit,
-            retry_at: None,
-            failure: None,
+            failed_sync: None,
         };
         // The ports probe the features that only they need.
         [Feature::UdpGso, Feature::SocketDrops].into_iter().for_each(|it| _ = it.is_present());
@@ -70,7 +74,9 @@ impl Node {
         if requirements::takes_routes(&node.config) || !node.config.servers.is_empty() {
             node.names.look_up_first().await;
         }
-        node.ports.sync_with_host(&node.config, &node.names.needs(&node.config))?;
+        let needs = node.names.needs(&node.config);
+        Ports::check_host(&node.config, &needs)?;
+        node.ports.sync_with_host(&node.config, &needs)?;
         for (index, uplink) in uplinks.into_iter().enumerate() {
             let (limits, monitor) = (node.config.limits, node.monitor.clone());
             let may_change_port = node.config.listen.is_none();
@@ -91,6 +97,7 @@ impl Node {
     /// Switches to `config`, or on failure goes on as before.
     pub async fn reconfigure(&mut self, config: Config) -> Result<(), Error> {
         let needs = self.names.needs(&config);
+        Ports::check_host(&config, &needs)?;
         let opened = self.ports.open(&config);
         if let Err(error) = opened.and_then(|()| self.ports.sync_with_host(&config, &needs)) {
             self.ports.close_others(&self.config);
@@ -110,12 +117,18 @@ impl Node {
     pub fn sync_with_host(&mut self) {
         let synced = self.ports.sync_with_host(&self.config, &self.names.needs(&self.config));
         self.hand_out(false);
-        let failure = synced.err().map(|error| error.summary());
-        if let Some(new) = failure.as_ref().filter(|_| failure != self.failure) {
-            tracing::error!("{new}");
+        let logged = self.failed_sync.take().map(|failed| failed.cause);
+        if let Err(cause) = synced.map_err(|error| error.summary()) {
+            if logged.as_ref() != Some(&cause) {
+                tracing::error!("{cause}");
+            }
+            self.failed_sync = Some(FailedSync { cause, retry_at: Instant::now() + RETRY });
         }
-        self.retry_at = failure.is_some().then(|| Instant::now() + RETRY);
-        self.failure = failure;
+    }
+
+    /// When to call [`Node::sync_with_host`] again, after it has failed.
+    pub fn retry_at(&self) -> Option<Instant> {
+        self.failed_sync.as_ref().map(|failed| failed.retry_at)
     }
 
     /// Tells the workers where the peers that use this host name are now.

@@ -40,6 +40,7 @@ async fn serve(config: Config, path: &Path) -> Result<(), Error> {
     let (mut feed_at, mut sync_at) = (watchdog.map(|_| Instant::now()), None);
     let (mut rested_at, mut count_at) = (Instant::now(), Instant::now());
     loop {
+        let sync_due = sync_at.or(node.retry_at());
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
@@ -52,7 +53,7 @@ async fn serve(config: Config, path: &Path) -> Result<(), Error> {
                 let soon = rested_at.max(Instant::now() + SETTLE);
                 sync_at = Some(soon.min(sync_at.unwrap_or(soon)));
             }
-            Some(()) = alarm(sync_at.or(node.retry_at)) => {
+            Some(()) = alarm(sync_due) => {
                 let began = Instant::now();
                 node.sync_with_host();
                 sync_at = None;

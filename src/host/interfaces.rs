@@ -72,6 +72,10 @@ impl Interface {
         self.has(libc::IFF_UP)
     }
 
+    pub fn has_carrier(&self) -> bool {
+        self.has(libc::IFF_LOWER_UP)
+    }
+
     /// Whether it is Ethernet or the like, rather than loopback, a tunnel, a modem or a bridge member.
     pub fn is_lan(&self) -> bool {
         self.has(libc::IFF_MULTICAST)

@@ -92,8 +92,8 @@ impl Route {
         self.kind == RouteKind::UNICAST && !self.has_gateway
     }
 
-    /// In Sheaf's own table a new route replaces one to the same prefix. In the main table it goes
-    /// in front of that, which serves again afterwards.
+    /// In Sheaf's own table a new route replaces one with the same prefix and metric. In the main
+    /// table it goes in front of that, which serves again afterwards.
     pub fn apply(&self, netlink: &Netlink, change: Change) -> io::Result<()> {
         // A route of link scope could be taken for the way to a gateway that the host is adding.
         let scope = match change {

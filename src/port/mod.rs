@@ -45,7 +45,7 @@ pub use raw::RawSockets;
 pub use refusal::Refusal;
 pub use socket::{Listener, bind_or_freebind};
 pub use steering::Steering;
-pub use tun::{Device, Tun, TunReader};
+pub use tun::{Device, Tun, TunReader, refusal_for_own_lan};
 pub use udp::{Binding, Udp, UdpReader};
 pub use uplink::Uplink;
 

@@ -4,6 +4,7 @@ use std::net::TcpListener;
 
 use sheaf_lab::{Host, Need, Node, Signal};
 
+use crate::reload::reload;
 use crate::site::{CAPTURE, Local, Plan, QUICK, Site, TUN, UDP, V4, V6, require_site};
 
 const SETPRIV: Need = Need::Tool("setpriv", "util-linux");
@@ -53,6 +54,25 @@ fn a_bad_configuration_starts_nothing_and_exits_with_2() {
     let mut local = Local::build("classes: [{ name: all, policy: { type: mt, max_wait: 5 } }]");
     assert_refuses(&mut local.pair.gateway, &["sheaf.yaml:6", "max_wait"]);
     assert_eq!(local.pair.gateway.spawn().wait().code(), Some(2));
+}
+
+#[test]
+fn a_route_that_is_the_gateways_own_lan_is_refused_but_the_uplinks_network_is_not() {
+    require_site!();
+    let mut site = Site::build(TUN);
+    let rest = format!("ports: [{}]\n{QUICK}", TUN.gateway_ports);
+    for lan in ["10.0.1.0/24", "fd00:1::/64"] {
+        site.pair.configure_gateway(&format!("routes: [10.0.3.0/24, '{lan}']"), &rest);
+        assert_refuses(&mut site.pair.gateway, &[lan, "own network on lan0", "behind the peer"]);
+    }
+    site.pair.configure_gateway("routes: [10.0.2.0/24, 10.0.3.0/24]", &rest);
+    site.pair.gateway.start();
+
+    site.pair.configure_gateway("routes: [10.0.3.0/24]", &rest);
+    reload(&site.pair.gateway, "ok");
+    site.pair.configure_gateway("routes: [10.0.1.0/24]", &rest);
+    reload(&site.pair.gateway, "failed");
+    assert_eq!(site.pair.gateway.log().matches("turned `accept_local` on for sheaf0").count(), 1);
 }
 
 #[test]

@@ -5,6 +5,7 @@
 mod announce;
 mod device;
 mod nat;
+mod own_lan;
 mod policy;
 mod reader;
 mod table;
@@ -21,6 +22,7 @@ use crate::host::netlink::Change;
 use crate::host::prefixes::Ranges;
 pub use device::Device;
 use nat::NatRefresher;
+pub use own_lan::refusal_for_own_lan;
 pub use reader::TunReader;
 use table::{RouteState, RouteTable};
 #[cfg(any(test, fuzzing))]
@@ -36,6 +38,7 @@ pub struct Tun {
     nat: NatRefresher,
     /// For IPv4 and IPv6, as the log has last been told.
     is_forwarding_off: [bool; 2],
+    is_withdrawn: bool,
 }
 
 /// One worker's device, with the settings that have been applied to it.
@@ -64,6 +67,7 @@ impl Tun {
             table: RouteTable::new(name),
             nat: NatRefresher::default(),
             is_forwarding_off: [false; 2],
+            is_withdrawn: false,
         })
     }
 
@@ -110,6 +114,8 @@ impl Tun {
             let set = state.device.set_accept_local(is_safe);
             set.map_err(|error| Refusal::needing("CAP_NET_ADMIN", action, &error))?;
             state.accepts_local = is_safe;
+            let value = if is_safe { "on" } else { "off" };
+            tracing::info!("turned `accept_local` {value} for {}", state.device.name);
         }
         Ok(())
     }
@@ -133,7 +139,9 @@ impl Tun {
 
     /// Gives the routes back to the host. The workers can still write to the devices.
     pub fn withdraw(&mut self) {
-        if let Err(error) = self.table.clear(&self.indices()) {
+        if !std::mem::replace(&mut self.is_withdrawn, true)
+            && let Err(error) = self.table.clear(&self.indices())
+        {
             tracing::warn!("cannot remove the rules for table {}: {error}", self.table.number);
         }
         self.nat.give_back();
