@@ -20,6 +20,7 @@ mod worker;
 
 use std::io;
 
+pub use requirements::check_host;
 pub use service::run;
 
 use crate::config::{Place, Problem};

@@ -74,9 +74,7 @@ impl Node {
         if requirements::takes_routes(&node.config) || !node.config.servers.is_empty() {
             node.names.look_up_first().await;
         }
-        let needs = node.names.needs(&node.config);
-        Ports::check_host(&node.config, &needs)?;
-        node.ports.sync_with_host(&node.config, &needs)?;
+        node.ports.sync_with_host(&node.config, &node.names.needs(&node.config))?;
         for (index, uplink) in uplinks.into_iter().enumerate() {
             let (limits, monitor) = (node.config.limits, node.monitor.clone());
             let may_change_port = node.config.listen.is_none();
@@ -97,7 +95,7 @@ impl Node {
     /// Switches to `config`, or on failure goes on as before.
     pub async fn reconfigure(&mut self, config: Config) -> Result<(), Error> {
         let needs = self.names.needs(&config);
-        Ports::check_host(&config, &needs)?;
+        requirements::check_host(&config, Some(&self.config))?;
         let opened = self.ports.open(&config);
         if let Err(error) = opened.and_then(|()| self.ports.sync_with_host(&config, &needs)) {
             self.ports.close_others(&self.config);

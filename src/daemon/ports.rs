@@ -11,9 +11,7 @@ use super::worker::{Assignment, Share};
 use super::{Error, at, requirements};
 use crate::config::{Config, Port, PortKind};
 use crate::host::{Interface, UplinkNeeds};
-use crate::port::{
-    Binding, Capture, OverlapLog, RawSockets, Refusal, Steering, Tun, Udp, refusal_for_own_lan,
-};
+use crate::port::{Binding, Capture, OverlapLog, RawSockets, Refusal, Steering, Tun, Udp};
 
 #[derive(Default)]
 pub struct Ports {
@@ -86,14 +84,6 @@ impl Ports {
             }
             PortKind::Tun { name, .. } => Open::Tun(Tun::open(name, workers, buffer)?),
         })
-    }
-
-    /// Refuses a configuration that cannot work on the host as it stands.
-    pub fn check_host(config: &Config, needs: &UplinkNeeds) -> Result<(), Error> {
-        let tun = config.ports.iter().find(|port| matches!(port.kind, PortKind::Tun { .. }));
-        let Some(tun) = tun else { return Ok(()) };
-        let routes = requirements::routes_by_worker(config).concat();
-        refusal_for_own_lan(&routes, needs)?.map_or(Ok(()), |it| Err(at(&tun.place)(it).into()))
     }
 
     /// Brings the ports up to date with the host, and has the kernel lead the peers' routes into

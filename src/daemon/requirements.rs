@@ -4,9 +4,26 @@ use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
+use super::{Error, at};
 use crate::config::{Config, PortKind};
 use crate::engine::{Deliver, Shard};
 use crate::packet::FlowKey;
+use crate::port::refusal_for_own_lan;
+
+/// Refuses routes that cannot work on this host as it stands, unless they are already `in_force`.
+/// A start only warns of them: it may be an upgrade at a site that nobody can visit.
+pub fn check_host(config: &Config, in_force: Option<&Config>) -> Result<(), Error> {
+    // An unused network of a hub's, such as a container bridge, may have the addresses of a site.
+    let is_gateway = config.endpoints.iter().any(|endpoints| !endpoints.is_empty());
+    let tun = config.ports.iter().find(|port| matches!(port.kind, PortKind::Tun { .. }));
+    let Some(tun) = tun.filter(|_| is_gateway) else { return Ok(()) };
+    let known = in_force.filter(|old| has_tun_port(old)).map(|old| routes_by_worker(old).concat());
+    let mut routes = routes_by_worker(config).concat();
+    routes.retain(|route| known.as_ref().is_none_or(|known| !known.contains(route)));
+    let endpoints = config.settings.peers.iter().flat_map(|peer| &peer.endpoints);
+    let endpoints: Vec<IpAddr> = endpoints.map(SocketAddr::ip).collect();
+    refusal_for_own_lan(&routes, &endpoints)?.map_or(Ok(()), |it| Err(at(&tun.place)(it).into()))
+}
 
 /// Whether a change in the host's network can matter to a port.
 pub fn follows_host(config: &Config) -> bool {

@@ -90,7 +90,7 @@ impl Selector {
         let is_for_all_destinations = self.to.prefix_len() == 0;
         self.has_only_destination_and_mark()
             && if self.is_inverted {
-                !is_for_unmarked && is_for_all_destinations
+                self.mark.is_none() || (!is_for_unmarked && is_for_all_destinations)
             } else {
                 is_for_unmarked
             }

@@ -5,13 +5,14 @@ use std::collections::BTreeSet;
 use ipnet::IpNet;
 
 use super::{Steering, abridged};
-use crate::host::Route;
+use crate::host::{Route, RouteKind};
 
 /// Logs each overlap when it first appears.
 #[derive(Default)]
 pub struct OverlapLog {
     exceptions: BTreeSet<IpNet>,
     in_connected_networks: BTreeSet<IpNet>,
+    for_some_sources: BTreeSet<IpNet>,
 }
 
 impl OverlapLog {
@@ -25,13 +26,30 @@ impl OverlapLog {
             steering.competing.iter().filter(is_connected).map(|it| it.to).collect();
         self.log_exceptions(steering, &connected);
         self.log_routes_in(steering, &connected);
+        self.log_other_tables(steering);
+    }
+
+    fn log_other_tables(&mut self, steering: &Steering) {
+        let routed = steering.routing.routed_for_some_sources(&steering.prefixes).into_iter();
+        let claimed = routed.filter(|&net| steering.claim.destinations.overlaps(net)).collect();
+        let new = &claimed - &self.for_some_sources;
+        if !new.is_empty() {
+            tracing::warn!(
+                "a routing rule sends some packets for {} to another table, so they do not enter \
+                 a `tun` port and are not encrypted; see `ip rule`",
+                abridged(new)
+            );
+        }
+        self.for_some_sources = claimed;
     }
 
     fn log_exceptions(&mut self, steering: &Steering, connected: &BTreeSet<IpNet>) {
-        let of_other_daemons =
-            steering.competing.iter().filter(|it| it.protocol == Route::OWN_PROTOCOL);
-        let of_other_daemons: BTreeSet<IpNet> = of_other_daemons.map(|route| route.to).collect();
-        let new = &(&steering.claim.exceptions - &self.exceptions) - &of_other_daemons;
+        // Neither another daemon's routes nor the host's own addresses let packets out unencrypted.
+        let is_safe =
+            |it: &&Route| it.protocol == Route::OWN_PROTOCOL || it.kind == RouteKind::LOCAL;
+        let safe: BTreeSet<IpNet> =
+            steering.competing.iter().filter(is_safe).map(|it| it.to).collect();
+        let new = &(&steering.claim.exceptions - &self.exceptions) - &safe;
         let (lans, others) = (&new & connected, &new - connected);
         if !lans.is_empty() {
             tracing::info!("leaving the directly connected {} to the host", abridged(lans));

@@ -7,6 +7,9 @@ use ipnet::IpNet;
 
 use crate::host::{Claim, Interface, Route, RouteKind, Routing, UplinkNeeds};
 
+/// The index of `lo`, in every namespace.
+const LOOPBACK: u32 = 1;
+
 pub struct Steering<'a> {
     /// The routes of each worker's peers.
     pub routes: &'a [Vec<IpNet>],
@@ -47,6 +50,8 @@ impl<'a> Steering<'a> {
         let ways_out: BTreeSet<u32> = shadowed.map(|route| route.interface).collect();
         // A route with several next hops has interface 0, and could leave by any.
         let is_way_out = |index| ways_out.contains(&index) || ways_out.contains(&0);
-        self.routing.addresses_on(|index| own_devices.contains(&index) || !is_way_out(index))
+        // An address on loopback is often a public one, which NAT gives to what leaves by the uplink.
+        let is_inner = |index| index != LOOPBACK && !is_way_out(index);
+        self.routing.addresses_on(|index| own_devices.contains(&index) || is_inner(index))
     }
 }

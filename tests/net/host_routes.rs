@@ -354,6 +354,26 @@ fn a_reload_that_renames_the_tun_port_lets_no_packet_out_unencrypted() {
 }
 
 #[test]
+fn a_persistent_device_does_not_keep_accept_local() {
+    require_site!();
+    let mut site = Site::build(TUN);
+    let (host, gateway) = (&site.chain.gateway, &mut site.pair.gateway);
+    let path = "/proc/sys/net/ipv4/conf/sheaf0/accept_local";
+    let accept_local = || host.enter(|| std::fs::read_to_string(path).unwrap());
+    host.run("ip tuntap add sheaf0 mode tun vnet_hdr");
+    gateway.start();
+    assert_eq!(accept_local(), "1\n");
+    gateway.stop(Signal::SIGTERM);
+    assert_eq!(accept_local(), "0\n");
+
+    gateway.start();
+    gateway.stop(Signal::SIGKILL);
+    host.run("ip address add 10.0.3.77/32 dev lan0");
+    gateway.start();
+    assert_eq!(accept_local(), "0\n");
+}
+
+#[test]
 fn the_log_names_a_set_up_that_cannot_work() {
     require_site!();
     let mut site = Site::build(TUN);

@@ -57,22 +57,36 @@ fn a_bad_configuration_starts_nothing_and_exits_with_2() {
 }
 
 #[test]
-fn a_route_that_is_the_gateways_own_lan_is_refused_but_the_uplinks_network_is_not() {
+fn a_route_that_is_the_gateways_own_lan_is_refused_by_check_and_by_a_reload() {
     require_site!();
     let mut site = Site::build(TUN);
     let rest = format!("ports: [{}]\n{QUICK}", TUN.gateway_ports);
+    let check = |site: &mut Site, routes: &str| {
+        site.pair.configure_gateway(&format!("routes: [{routes}]"), &rest);
+        let mut check = sheaf_lab::sheaf();
+        check.args(["check", "--config"]).arg(site.pair.gateway.file("sheaf.yaml"));
+        let output = site.chain.gateway.output(&mut check);
+        (output.status.code(), String::from_utf8(output.stderr).unwrap())
+    };
     for lan in ["10.0.1.0/24", "fd00:1::/64"] {
-        site.pair.configure_gateway(&format!("routes: [10.0.3.0/24, '{lan}']"), &rest);
-        assert_refuses(&mut site.pair.gateway, &[lan, "own network on lan0", "behind the peer"]);
+        let (code, said) = check(&mut site, &format!("10.0.3.0/24, '{lan}'"));
+        assert!(
+            code == Some(2) && said.contains(&format!("{lan}, which is this host's")),
+            "{said}"
+        );
     }
-    site.pair.configure_gateway("routes: [10.0.2.0/24, 10.0.3.0/24]", &rest);
-    site.pair.gateway.start();
+    assert_eq!(check(&mut site, "10.0.2.0/24, 10.0.3.0/24").0, Some(0));
 
     site.pair.configure_gateway("routes: [10.0.3.0/24]", &rest);
-    reload(&site.pair.gateway, "ok");
+    site.pair.gateway.start();
     site.pair.configure_gateway("routes: [10.0.1.0/24]", &rest);
     reload(&site.pair.gateway, "failed");
     assert_eq!(site.pair.gateway.log().matches("turned `accept_local` on for sheaf0").count(), 1);
+
+    site.pair.gateway.stop(Signal::SIGTERM);
+    site.pair.gateway.start();
+    reload(&site.pair.gateway, "ok");
+    assert!(site.pair.gateway.log().contains("includes the directly connected 10.0.1.0/24"));
 }
 
 #[test]

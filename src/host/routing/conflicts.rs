@@ -15,6 +15,9 @@ pub struct Conflict {
     /// Whether Sheaf takes back the host's own packets too. A rule that picks some of those is most
     /// likely there to answer out of the interface that was called, which is an operator's way in.
     pub includes_own_packets: bool,
+    /// The frames of a VPN, if the rule keeps one mark out of its table as wg-quick's does, or
+    /// sends one mark to the main table as Tailscale's does.
+    pub vpn_frames: Option<Selector>,
 }
 
 impl Routing {
@@ -25,7 +28,12 @@ impl Routing {
         for rule in self.reached_rules(is_ipv6).iter().rev().filter(|rule| !rule.is_sheafs()) {
             let includes_own_packets = match rule.action {
                 _ if prefixes.iter().all(|&net| narrowed(net, rule).is_none()) => continue,
-                Action::Lookup { .. } if rule.table == Route::MAIN_TABLE => true,
+                Action::Lookup { min_prefix_len }
+                    if rule.table == Route::MAIN_TABLE
+                        && (min_prefix_len == 0 || self.covers_any(rule, prefixes)) =>
+                {
+                    true
+                }
                 Action::Goto(target) => match conflicts.iter().rfind(|it| it.priority == target) {
                     Some(target) => target.includes_own_packets,
                     None => continue,
@@ -33,7 +41,8 @@ impl Routing {
                 _ if self.is_only_for_own_packets(rule) || !self.covers_any(rule, prefixes) => {
                     continue;
                 }
-                // A multi-WAN manager marks every packet. Only a default route would hold a return path.
+                // A multi-WAN manager marks every packet, so the host's own are taken back too. But
+                // a peer's default route would then take the marked replies to outside callers.
                 _ if rule.selector.is_by_mark_alone()
                     && prefixes.iter().all(|net| net.prefix_len() > 0) =>
                 {
@@ -42,7 +51,10 @@ impl Routing {
                 _ => rule.selector.is_general(),
             };
             let (priority, selector) = (rule.priority, rule.selector.clone());
-            conflicts.push(Conflict { priority, selector, includes_own_packets });
+            let is_for_vpn = selector.is_inverted || rule.table == Route::MAIN_TABLE;
+            let vpn_frames = (is_for_vpn && selector.is_by_mark_alone())
+                .then(|| Selector { is_inverted: false, ..selector.clone() });
+            conflicts.push(Conflict { priority, selector, includes_own_packets, vpn_frames });
         }
         conflicts.reverse();
         conflicts
@@ -96,12 +108,15 @@ mod tests {
     #[test]
     fn sheaf_takes_back_the_packets_of_exactly_the_rules_that_would_take_its_own() {
         let marked = || Selector { mark: Some((7, u32::MAX)), ..all() };
+        let not_to = |text| Selector { to: net(text), is_inverted: true, ..all() };
         let (both, forwarded, none) = (Some(true), Some(false), None);
         for (selector, action, table, prefix, expected) in [
             (all(), LOOKUP, 7, "10.0.3.0/24", both),
             (all(), LOOKUP, 8, "10.0.3.0/24", none),
             (all(), NO_DEFAULT, 7, "10.0.3.0/24", none),
-            (all(), NO_DEFAULT, Route::MAIN_TABLE, "10.0.3.0/24", both),
+            (all(), NO_DEFAULT, Route::MAIN_TABLE, "10.0.3.0/24", none),
+            (not_to("10.0.4.0/24"), LOOKUP, 7, "10.0.3.0/24", both),
+            (not_to("10.0.0.0/16"), LOOKUP, 7, "10.0.3.0/24", none),
             (all(), Action::Goto(Rule::MAIN_PRIORITY), 0, "10.0.3.0/24", both),
             (all(), Action::Goto(200), 0, "10.0.3.0/24", none),
             (Selector { to: net("10.0.4.0/24"), ..all() }, LOOKUP, 7, "10.0.3.0/24", none),
@@ -120,6 +135,28 @@ mod tests {
             assert_eq!(found, expected, "{:?} beside {prefix}", host.rules[0]);
             assert_eq!(conflicts.last().unwrap().priority, Rule::MAIN_PRIORITY);
         }
+    }
+
+    #[test]
+    fn the_frames_of_a_vpn_are_known_by_either_kind_of_rule() {
+        let marked = Selector { mark: Some((7, u32::MAX)), ..all() };
+        let unmarked = Selector { is_inverted: true, ..marked.clone() };
+        for (selector, table, is_vpn) in
+            [(&unmarked, 7, true), (&marked, Route::MAIN_TABLE, true), (&marked, 7, false)]
+        {
+            let host = host_with(selector.clone(), LOOKUP, table);
+            let found = host.conflicts(false, &[net("0.0.0.0/0")]).remove(0).vpn_frames;
+            assert_eq!(found, is_vpn.then(|| marked.clone()));
+        }
+    }
+
+    #[test]
+    fn a_table_that_takes_a_part_of_a_route_for_some_sources_is_noticed() {
+        let found = |table| {
+            let host = host_with(from("10.0.9.0/24"), LOOKUP, table);
+            host.routed_for_some_sources(&[net("10.0.3.0/24")])
+        };
+        assert_eq!([found(8), found(7)], [vec![net("10.0.3.8/32")], vec![]]);
     }
 
     #[test]

@@ -101,6 +101,21 @@ impl Routing {
             .collect()
     }
 
+    /// The destinations that some forwarded packets reach by a table that neither competes nor
+    /// conflicts with `prefixes`, because it is for few sources and holds no prefix whole.
+    pub fn routed_for_some_sources(&self, prefixes: &[IpNet]) -> Vec<IpNet> {
+        let is_left_alone = |rule: &&Rule| {
+            !(rule.is_sheafs()
+                || rule.table == Route::MAIN_TABLE
+                || rule.selector.is_general()
+                || self.is_only_for_own_packets(rule)
+                || self.covers_any(rule, prefixes))
+        };
+        let rules = [self.reached_rules(false), self.reached_rules(true)].concat();
+        let routes = rules.iter().filter(is_left_alone).flat_map(|rule| self.routes_of(rule));
+        routes.filter(|route| route.kind == RouteKind::UNICAST).map(|route| route.to).collect()
+    }
+
     /// Whether a rule picks packets by nothing but this interface or its network, and their destination.
     fn is_for_devices_on(&self, interface: &Interface, rule: &Rule) -> bool {
         let Selector { from, to, ref incoming, .. } = rule.selector;
@@ -113,8 +128,8 @@ impl Routing {
                     .any(|it| from.contains(it)))
     }
 
-    /// The rules of one family up to the one for the main table, past which a route there would
-    /// let no packet go. A host that lacks that rule is taken to have it.
+    /// One family's rules up to and including `from all lookup main`, which is assumed if missing.
+    /// Later rules do not matter, since a route in the main table would beat them too.
     fn reached_rules(&self, is_ipv6: bool) -> Vec<Rule> {
         let main = Rule::main(is_ipv6);
         let mut rules: Vec<Rule> =
@@ -137,7 +152,7 @@ impl Routing {
                 && route.to.prefix_len() >= min_prefix_len
                 && ![RouteKind::THROW, RouteKind::BROADCAST, RouteKind::MULTICAST]
                     .contains(&route.kind);
-            is_found.then(|| Some(Route { to: narrowed(route.to, rule)?, ..*route }))?
+            narrowed(route.to, rule).filter(|_| is_found).map(|to| Route { to, ..*route })
         })
     }
 }
@@ -146,7 +161,9 @@ impl Routing {
 fn narrowed(net: IpNet, rule: &Rule) -> Option<IpNet> {
     let to = rule.selector.to;
     if rule.selector.is_inverted {
-        return (to.addr().is_ipv4() == net.addr().is_ipv4()).then_some(net);
+        let not_to = Selector { to, is_inverted: true, ..Selector::all(to.addr().is_ipv6()) };
+        let is_excluded = rule.selector == not_to && to.contains(&net);
+        return (to.addr().is_ipv4() == net.addr().is_ipv4() && !is_excluded).then_some(net);
     }
     [(to, net), (net, to)]
         .into_iter()

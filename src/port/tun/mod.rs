@@ -24,7 +24,7 @@ pub use device::Device;
 use nat::NatRefresher;
 pub use own_lan::refusal_for_own_lan;
 pub use reader::TunReader;
-use table::{RouteState, RouteTable};
+use table::RouteTable;
 #[cfg(any(test, fuzzing))]
 pub use writer::TunOutput;
 pub use writer::TunWriter;
@@ -46,7 +46,8 @@ struct WorkerDevice {
     device: Arc<Device>,
     mtu: u16,
     addresses: BTreeSet<IpNet>,
-    accepts_local: bool,
+    /// `None` until it has been set, since a persistent device keeps what an earlier run left.
+    accepts_local: Option<bool>,
 }
 
 impl Tun {
@@ -98,9 +99,9 @@ impl Tun {
         // One family may have changed even if the other fails.
         let devices = self.indices();
         let applied = self.table.apply(steering, &devices);
-        self.nat.follow(steering, &devices, matches!(applied, Ok(RouteState::ChangedByOthers)));
+        self.nat.follow(steering, &devices, std::mem::take(&mut self.table.was_disturbed));
         self.check_forwarding(&steering.prefixes);
-        self.skip_source_check_if_safe(steering).and(applied.map(drop))
+        self.skip_source_check_if_safe(steering).and(applied)
     }
 
     /// On a host with routing rules, the kernel looks up every packet's source, only to refuse the
@@ -109,13 +110,18 @@ impl Tun {
         let routes = Ranges::of(&steering.prefixes);
         let own = steering.routing.own_addresses();
         let is_safe = !own.into_iter().any(|net| net.addr().is_ipv4() && routes.overlaps(net));
-        for state in self.devices.iter_mut().filter(|state| state.accepts_local != is_safe) {
+        self.set_accept_local(is_safe)
+    }
+
+    fn set_accept_local(&mut self, is_on: bool) -> Result<(), Refusal> {
+        for state in self.devices.iter_mut().filter(|state| state.accepts_local != Some(is_on)) {
             let action = format_args!("set `accept_local` on {}", state.device.name);
-            let set = state.device.set_accept_local(is_safe);
+            let set = state.device.set_accept_local(is_on);
             set.map_err(|error| Refusal::needing("CAP_NET_ADMIN", action, &error))?;
-            state.accepts_local = is_safe;
-            let value = if is_safe { "on" } else { "off" };
-            tracing::info!("turned `accept_local` {value} for {}", state.device.name);
+            if state.accepts_local.replace(is_on).is_some() || is_on {
+                let value = if is_on { "on" } else { "off" };
+                tracing::info!("turned `accept_local` {value} for {}", state.device.name);
+            }
         }
         Ok(())
     }
@@ -144,6 +150,8 @@ impl Tun {
         {
             tracing::warn!("cannot remove the rules for table {}: {error}", self.table.number);
         }
+        // Without the setting nothing is lost, and the next start sets it in any case.
+        _ = self.set_accept_local(false);
         self.nat.give_back();
     }
 
@@ -168,7 +176,7 @@ impl WorkerDevice {
     fn open(name: &str, buffer: usize) -> Result<Self, Refusal> {
         let device = Arc::new(Device::open(name, buffer)?);
         tracing::info!("made the TUN device {name}");
-        Ok(Self { device, mtu: 0, addresses: BTreeSet::new(), accepts_local: false })
+        Ok(Self { device, mtu: 0, addresses: BTreeSet::new(), accepts_local: None })
     }
 
     fn set(&mut self, mtu: u16, addresses: BTreeSet<IpNet>) -> Result<(), Refusal> {

@@ -19,7 +19,7 @@ pub struct NatRefresher {
     taken: Arc<Ranges>,
     /// The host's addresses that are not on a way around the port. NAT to one was meant for the port.
     inner_addresses: Vec<IpNet>,
-    /// Whether the node calls a peer. Without Sheaf, a hub has no way to a site to translate for.
+    /// Whether the node calls a peer. A hub reaches sites only through Sheaf, so its NAT cannot differ.
     is_gateway: bool,
     has_failed: bool,
 }

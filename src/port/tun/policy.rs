@@ -52,14 +52,8 @@ impl Inputs<'_> {
         let conflicts = self.routing.conflicts(self.is_ipv6, &prefixes);
         let mut bypasses = self.bypasses(can_select_ports);
         if prefixes.iter().any(|net| net.prefix_len() == 0) {
-            // A rule for all packets but those with one mark is a VPN's, and those are its own frames.
             // If each tunnel took the other's frames, neither would work.
-            let vpns = conflicts
-                .iter()
-                .map(|it| &it.selector)
-                .filter(|it| it.is_inverted && it.is_by_mark_alone());
-            bypasses
-                .extend(vpns.map(|selector| Selector { is_inverted: false, ..selector.clone() }));
+            bypasses.extend(conflicts.iter().filter_map(|it| it.vpn_frames.clone()));
         }
         let groups = conflicts.chunk_by(|a, b| a.priority.max(1) == b.priority.max(1));
         Policy {

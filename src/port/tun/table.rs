@@ -20,25 +20,25 @@ pub struct RouteTable {
     /// What was last applied, for IPv4 and IPv6.
     applied: [Policy; 2],
     repairs: Throttle,
-}
-
-/// Whether packets may have left by another way since the last time.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum RouteState {
-    Unchanged,
-    ChangedByOthers,
+    /// Whether another program's change may have let packets bypass the port. The reader clears it.
+    pub(super) was_disturbed: bool,
 }
 
 impl RouteTable {
     pub fn new(name: &str) -> Self {
         let (applied, repairs) = Default::default();
-        Self { number: host::table_for(name), name: name.to_owned(), applied, repairs }
+        Self {
+            number: host::table_for(name),
+            name: name.to_owned(),
+            applied,
+            repairs,
+            was_disturbed: false,
+        }
     }
 
     /// Routes each worker's prefixes into that worker's device.
-    pub fn apply(&mut self, steering: &Steering, devices: &[u32]) -> Result<RouteState, Refusal> {
+    pub fn apply(&mut self, steering: &Steering, devices: &[u32]) -> Result<(), Refusal> {
         let Steering { claim, needs, routing, .. } = steering;
-        let mut found = RouteState::Unchanged;
         for is_ipv6 in [false, true] {
             let routes = routes_of_family(steering.routes, devices, is_ipv6);
             let inputs = Inputs { table: self.number, routes, is_ipv6, claim, needs, routing };
@@ -53,7 +53,7 @@ impl RouteTable {
                     "{what}, so packets for {} may have left unencrypted: taking them back",
                     self.name
                 ));
-                found = RouteState::ChangedByOthers;
+                self.was_disturbed = true;
             }
             if let Err(error) = converge(&present, &wanted, routing) {
                 // What is missing from now on is not another program's doing.
@@ -63,7 +63,7 @@ impl RouteTable {
             announce::changes(&self.name, &inputs, &self.applied[usize::from(is_ipv6)], &wanted);
             self.applied[usize::from(is_ipv6)] = wanted;
         }
-        Ok(found)
+        Ok(())
     }
 
     /// Removes every route and rule.
@@ -79,9 +79,10 @@ impl RouteTable {
     /// The routes and rules of this port that the kernel has.
     fn present(&self, routing: &Routing, devices: &[u32], is_ipv6: bool) -> Policy {
         let is_ours = |route: &&Route| {
-            let is_in_main =
+            let is_into_our_device =
                 route.protocol == Route::OWN_PROTOCOL && devices.contains(&route.interface);
-            route.to.addr().is_ipv6() == is_ipv6 && (route.table == self.number || is_in_main)
+            route.to.addr().is_ipv6() == is_ipv6
+                && (route.table == self.number || is_into_our_device)
         };
         let rules = routing.rules.iter().filter(|rule| rule.selector.is_ipv6() == is_ipv6);
         Policy {
@@ -145,7 +146,8 @@ fn converge(present: &Policy, wanted: &Policy, routing: &Routing) -> io::Result<
     added.iter().try_for_each(|route| route.apply(&netlink, Change::Add))?;
     if present.rules != wanted.rules || is_skipping_a_rule(&wanted.rules, routing) {
         wanted.rules.iter().try_for_each(|rule| rule.apply(&netlink, Change::Add))?;
-        // The old lookups go before their bypasses. Each is then the first that its removal matches.
+        // Old lookups are removed first, so that none is left without its bypasses. A removal takes
+        // the first match, which is the old rule, since the new ones were added behind it.
         let (lookups, bypasses): (Vec<_>, Vec<_>) =
             present.rules.iter().partition(|it| is_lookup(it));
         lookups
