@@ -1,7 +1,8 @@
-# A gateway on a slow, lossy link that is paid by the byte: priorities, compression, repair and
-# failover. It pairs with hub.yaml.
+# A gateway on a slow, lossy link that is paid by the byte: priorities, compression, repair, a
+# spool and failover. It pairs with hub.yaml.
 
 key_file: gateway.key
+state_dir: /var/lib/sheaf/gateway # where the unit sheaf@gateway may write
 
 peers:
   - name: hub
@@ -32,8 +33,7 @@ classes:
     policy: { type: mtms, max_wait: 30s }
     # Turn it off for encrypted payloads, and for secrets beside data that others can choose.
     compress: best
-    buffer: 4MiB # rides out an outage; the oldest packets give way
-    repair: { data: 10, parity: 2 }
+    spool: 64MiB # sends lost lines again, and keeps them on disk through outages and restarts
 
   - name: default
     # Chooses its own wait, and does not hold a packet that no other is likely to join.

@@ -5,7 +5,7 @@ pub use crate::codec::fuzz::{model, tcp};
 pub use crate::engine::fuzz::{frame, receive};
 pub use crate::port::fuzz::deliver;
 use crate::traffic::capture::link::ip_packet;
-use crate::wire::{Compressed, Hello, Record, Records, tag};
+use crate::wire::{Compressed, Hello, Preamble, Receipt, Record, Records, tag};
 
 /// Any plaintext can be read to its end, and what is read can be written and read again.
 pub fn records(data: &[u8]) {
@@ -22,6 +22,16 @@ pub fn records(data: &[u8]) {
             Record::Piece(piece) => piece.put(&mut written, &[]),
             Record::Report(report) => report.put(&mut written),
             Record::Proposal(proposal) => proposal.put(&mut written),
+            Record::Numbering(numbering) => {
+                written.resize(numbering.len(), 0);
+                numbering.put(&mut written);
+            }
+            Record::Receipt(receipt) => {
+                Receipt::put(&mut written, receipt.ranges());
+                let again = Preamble::split(&written).0.receipt.unwrap_or_default();
+                assert!(again.ranges().zip(receipt.ranges()).all(|(again, read)| again == read));
+                continue;
+            }
             _ => continue,
         }
         assert_eq!(format!("{:?}", Records(&written).next()), format!("{:?}", Some(record)));

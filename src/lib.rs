@@ -61,6 +61,7 @@ mod packet;
 mod port;
 mod repair;
 mod sim;
+mod state;
 mod sys;
 mod time;
 mod traffic;

@@ -133,3 +133,40 @@ tests:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: a refused its new configuration and runs the old one }
       - { eval_time: 3m, alertname: SheafReloadFailed }
+
+  - name: a spool that is nearly full or will be within hours, but not one that drains
+    interval: 1m
+    input_series:
+      - { series: 'sheaf_spool_bytes{peer="hub", class="full"}', values: "900x30" }
+      - { series: 'sheaf_spool_bytes{peer="hub", class="growing"}', values: "0+10x30" }
+      - { series: 'sheaf_spool_bytes{peer="hub", class="draining"}', values: "700-10x30" }
+      - { series: 'sheaf_spool_limit_bytes{peer="hub", class="full"}', values: "1000x30" }
+      - { series: 'sheaf_spool_limit_bytes{peer="hub", class="growing"}', values: "1000x30" }
+      - { series: 'sheaf_spool_limit_bytes{peer="hub", class="draining"}', values: "1000x30" }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: SheafSpoolFilling
+        exp_alerts:
+          - exp_labels: { severity: warning, peer: hub, class: full }
+            exp_annotations: { summary: The spool of full to hub is 90% full }
+          - exp_labels: { severity: warning, peer: hub, class: growing }
+            exp_annotations: { summary: The spool of growing to hub is 20% full }
+
+  - name: a disk that stays broken and packets that stay without a peer, but not briefly
+    interval: 1m
+    input_series:
+      - { series: 'sheaf_state_dir_ok{instance="a"}', values: "0x20" }
+      - { series: 'sheaf_state_dir_ok{instance="b"}', values: "1x19 0" }
+      - { series: 'sheaf_spool_orphaned_packets{instance="a"}', values: "7x20" }
+      - { series: 'sheaf_spool_orphaned_packets{instance="b"}', values: "0x15 7x4" }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: SheafDiskFailed
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: "a cannot write to its state_dir, so its spools use memory" }
+      - eval_time: 20m
+        alertname: SheafSpoolOrphaned
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: a has 7 spooled packets for a peer that is gone }

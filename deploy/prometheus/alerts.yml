@@ -74,6 +74,30 @@ groups:
         annotations:
           summary: "{{ $labels.class }} to {{ $labels.peer }} needs a buffer of {{ $value | humanize1024 }}B"
 
+      - alert: SheafSpoolFilling
+        expr: |
+          sheaf_spool_bytes / sheaf_spool_limit_bytes > 0.8
+            or sheaf_spool_bytes / sheaf_spool_limit_bytes > 0.1
+              and predict_linear(sheaf_spool_bytes[30m], 4 * 3600) > sheaf_spool_limit_bytes
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "The spool of {{ $labels.class }} to {{ $labels.peer }} is {{ $value | humanizePercentage }} full"
+
+      - alert: SheafDiskFailed
+        expr: sheaf_state_dir_ok == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to its state_dir, so its spools use memory"
+
+      - alert: SheafSpoolOrphaned
+        expr: sheaf_spool_orphaned_packets > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has {{ $value }} spooled packets for a peer that is gone"
+
       - alert: SheafReloadFailed
         expr: sheaf_reload_ok == 0
         labels: { severity: warning }

@@ -27,6 +27,10 @@ pub struct Class {
     pub frame_dscp: u8,
     pub compress: Compress,
     pub repair: Option<Repair>,
+    /// Whether each packet is kept until the peer confirms it, and sent again if it is lost.
+    pub reliable: bool,
+    /// The bytes of disk for each lane of a reliable class.
+    pub spool: Option<u64>,
 }
 
 impl Class {
@@ -48,6 +52,8 @@ impl Class {
             frame_dscp: 0,
             compress: Compress::Off,
             repair: None,
+            reliable: false,
+            spool: None,
         }
     }
 }

@@ -78,10 +78,18 @@ struct Scan {
     closed: Option<Close>,
 }
 
+#[derive(Clone, Copy, Default)]
+struct Reserved {
+    bytes: usize,
+    memory: usize,
+}
+
 pub struct Lane {
     policy: Policy,
     buffer: usize,
     memory: usize,
+    /// The parts of those two that the class's packets take outside the lane.
+    reserved: Reserved,
     /// Packets that take this much memory can surely be added before the lane is half full.
     known_room: usize,
     max_age: Option<Duration>,
@@ -103,6 +111,7 @@ impl Lane {
             policy: class.policy,
             buffer: class.buffer,
             memory,
+            reserved: Reserved::default(),
             known_room: 0,
             max_age: class.max_age,
             priority: class.priority,
@@ -120,7 +129,7 @@ impl Lane {
     /// Applies new settings to the packets that wait.
     pub fn configure(&mut self, class: &Class, memory: usize) {
         let old = std::mem::replace(self, Self::new(class, memory));
-        (self.queue, self.next_turn) = (old.queue, old.next_turn);
+        (self.queue, self.reserved, self.next_turn) = (old.queue, old.reserved, old.next_turn);
         if old.policy == self.policy {
             (self.slots, self.adaptive) = (old.slots, old.adaptive);
         }
@@ -143,7 +152,18 @@ impl Lane {
     /// Whether `packets` records of `bytes` in all fit the `part`th part of the lane.
     #[inline]
     fn fits(&self, packets: usize, bytes: usize, part: usize) -> bool {
-        bytes <= self.buffer / part && Queue::memory_for(packets, bytes) <= self.memory / part
+        self.reserved.bytes + bytes <= self.buffer / part
+            && self.reserved.memory + Queue::memory_for(packets, bytes) <= self.memory / part
+    }
+
+    /// Leaves room for packets that are kept elsewhere, with their record `bytes` and `memory`.
+    pub fn reserve(&mut self, bytes: usize, memory: usize) {
+        (self.reserved, self.known_room) = (Reserved { bytes, memory }, 0);
+    }
+
+    /// Whether those take over half of the room.
+    pub fn is_mostly_reserved(&self) -> bool {
+        !self.fits(0, 0, 2)
     }
 
     pub fn has_room_for(&self, size: usize) -> bool {
@@ -154,12 +174,10 @@ impl Lane {
         !self.fits(self.queue.len(), self.queue.record_bytes(), 1)
     }
 
-    /// Whether a record would fit if all that [`Lane::drop_oldest`] can drop gave way.
+    /// Whether a record would fit if all gave way but a packet that has begun to leave.
     pub fn could_hold(&self, size: usize) -> bool {
-        match self.begun() {
-            Some(begun) => self.fits(2, begun.size() + size, 1),
-            None => self.fits(1, size, 1),
-        }
+        let (packets, bytes) = self.begun().map_or((1, size), |begun| (2, begun.size() + size));
+        bytes <= self.buffer && Queue::memory_for(packets, bytes) <= self.memory
     }
 
     /// Whether the lane is at most half full with a record of `size` more. It must be asked before
@@ -176,8 +194,9 @@ impl Lane {
     #[cold]
     fn measure_room(&mut self, size: usize) -> bool {
         let (packets, bytes) = (self.queue.len() + 1, self.queue.record_bytes() + size);
-        let in_memory = (self.memory / 2).saturating_sub(Queue::memory_for(packets, bytes));
-        self.known_room = in_memory.min((self.buffer / 2).saturating_sub(bytes));
+        let memory = self.reserved.memory + Queue::memory_for(packets, bytes);
+        let in_buffer = (self.buffer / 2).saturating_sub(self.reserved.bytes + bytes);
+        self.known_room = in_buffer.min((self.memory / 2).saturating_sub(memory));
         self.fits(packets, bytes, 2)
     }
 
@@ -227,6 +246,13 @@ impl Lane {
         self.queue.remove(sent);
         self.queue.split = split;
         self.on_front_changed();
+    }
+
+    /// Removes every packet.
+    pub fn clear(&mut self) {
+        let mut all = Front::default();
+        self.queue.entries().iter().for_each(|entry| all.add(entry));
+        self.remove_sent(all, None);
     }
 
     /// Makes a packet that has begun to leave start again, since its first pieces are lost.
@@ -302,6 +328,14 @@ impl Lane {
         };
         let flush = self.flushed.map(|at| Close { at, trigger: Trigger::Flush });
         earlier(close, flush)
+    }
+
+    /// When a frame of the class's packets from outside the lane leaves, if it is `ready`. Only slots
+    /// hold it back.
+    pub fn close_beside(&mut self, ready: Close, link: &Conditions, rng: &mut impl Rng) -> Close {
+        let Policy::Slot(slot) = self.policy else { return ready };
+        let from = ready.at.max(link.open_since).max(link.now - LATEST_PADDING);
+        Close { at: self.slots.next(&slot, from, rng), trigger: Trigger::Slot }
     }
 
     fn timer(&self) -> Option<Close> {

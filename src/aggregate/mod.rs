@@ -24,11 +24,23 @@ pub enum Trigger {
     Slot,
     /// Shutdown.
     Flush,
+    /// Its packets were lost, and are sent again.
+    Resend,
+    /// Its packets come from the spool.
+    Backlog,
 }
 
 impl Trigger {
-    pub const ALL: [Self; 6] =
-        [Self::Bypass, Self::Timer, Self::Size, Self::Count, Self::Slot, Self::Flush];
+    pub const ALL: [Self; 8] = [
+        Self::Bypass,
+        Self::Timer,
+        Self::Size,
+        Self::Count,
+        Self::Slot,
+        Self::Flush,
+        Self::Resend,
+        Self::Backlog,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -38,6 +50,8 @@ impl Trigger {
             Self::Count => "count",
             Self::Slot => "slot",
             Self::Flush => "flush",
+            Self::Resend => "resend",
+            Self::Backlog => "backlog",
         }
     }
 }

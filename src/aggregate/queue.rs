@@ -189,15 +189,19 @@ impl Queue {
         self.split
     }
 
+    pub fn set_split(&mut self, split: Option<Split>) {
+        self.split = split;
+    }
+
     /// The most memory that a queue takes for `packets` records of `bytes` in all.
     #[inline]
-    pub(super) fn memory_for(packets: usize, bytes: usize) -> usize {
+    pub fn memory_for(packets: usize, bytes: usize) -> usize {
         2 * (bytes + packets * size_of::<Entry>())
     }
 
     /// `write` must append exactly the entry's body.
     #[inline(always)]
-    pub(super) fn push(&mut self, entry: Entry, write: impl FnOnce(&mut Vec<u8>)) {
+    pub fn push(&mut self, entry: Entry, write: impl FnOnce(&mut Vec<u8>)) {
         self.entries.reserve(1).push(entry);
         self.record_bytes += entry.size();
         write(self.bodies.reserve(entry.body_len()));
@@ -213,7 +217,7 @@ impl Queue {
         }
     }
 
-    pub(super) fn remove(&mut self, front: Front) {
+    pub fn remove(&mut self, front: Front) {
         self.resent = self.resent.saturating_sub(front.count);
         self.entries.advance(front.count);
         self.bodies.advance(front.body_bytes);
@@ -221,7 +225,7 @@ impl Queue {
     }
 
     /// Removes the first packet, or with `keep_first` the second.
-    pub(super) fn remove_one(&mut self, keep_first: bool) -> Option<Entry> {
+    pub fn remove_one(&mut self, keep_first: bool) -> Option<Entry> {
         let (first, removed) =
             (*self.entries().first()?, *self.entries().get(keep_first as usize)?);
         if keep_first {

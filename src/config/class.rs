@@ -8,9 +8,9 @@ use super::{Problem, address, policy, yaml};
 use crate::aggregate::{Class, Compress, Match, Policy, Repair, Slot};
 use crate::packet::Protocol;
 
-pub const KEYS: [&str; 10] = [
+pub const KEYS: [&str; 12] = [
     "name", "match", "policy", "priority", "weight", "buffer", "max_age", "dscp", "compress",
-    "repair",
+    "repair", "reliable", "spool",
 ];
 pub const MATCH_KEYS: [&str; 8] =
     ["dscp", "src", "dst", "src_port", "dst_port", "protocol", "min_size", "max_size"];
@@ -70,7 +70,16 @@ fn read(node: &Node) -> Result<Written<'_>, Problem> {
     map.set("dscp", &mut class.frame_dscp, dscp)?;
     map.set("compress", &mut class.compress, compress)?;
     class.repair = map.node("repair").map(repair).transpose()?;
+    let largest_spool = usize::try_from(64u64 << 30).unwrap_or(usize::MAX - 1);
+    class.spool = map.get("spool", units::size(64 << 10..=largest_spool))?.map(|it| it as u64);
+    class.reliable = map.get("reliable", units::boolean)?.unwrap_or(class.spool.is_some());
 
+    if class.spool.is_some() && !class.reliable {
+        return Err(map.place_of("reliable").problem(
+            "a class with a `spool` is always reliable",
+            "remove `reliable`, or remove `spool`",
+        ));
+    }
     if class.name == Class::DEFAULT_NAME && class.rule != Match::default() {
         return Err(map.place_of("match").problem(
             "the class `default` takes whatever no other class matches, so it has no `match`",

@@ -14,6 +14,7 @@ impl Settings {
     ///
     /// Whatever concerns I/O is checked but left to the caller: the ports, `listen`, and endpoints
     /// that are names, whose addresses go to [`Engine::set_endpoints`](crate::Engine::set_endpoints).
+    /// An engine uses no disk, so a class with `spool` is only reliable.
     pub fn from_yaml(yaml: &str, key: &PrivateKey) -> Result<Self, ConfigError> {
         let config = super::parse("configuration", yaml, key.clone());
         config.map(|config| config.settings).map_err(|problem| ConfigError(problem.into()))

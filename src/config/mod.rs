@@ -18,6 +18,7 @@ mod problem;
 mod root;
 mod server;
 mod starter;
+mod state_dir;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -39,6 +40,7 @@ pub use types::{
 };
 
 use key::KeySource;
+use state_dir::StateSource;
 
 /// Reads and validates a file, or standard input for `-`, and the key file that it names.
 pub fn load(path: &Path) -> Result<Config, Problem> {
@@ -47,15 +49,28 @@ pub fn load(path: &Path) -> Result<Config, Problem> {
         base: path.parent().unwrap_or(Path::new("")),
         credentials: credentials.as_deref().map(Path::new),
     };
-    root::read(&yaml::parse(text::read_file(path)?)?, keys)
+    read_file(path, keys)
+}
+
+fn read_file(path: &Path, keys: KeySource) -> Result<Config, Problem> {
+    // systemd joins several with colons.
+    let supplied =
+        std::env::var_os("STATE_DIRECTORY").and_then(|all| std::env::split_paths(&all).next());
+    let supplied = supplied.as_deref().filter(|path| path.is_absolute());
+    let state = StateSource { base: path.parent(), supplied };
+    root::read(&yaml::parse(text::read_file(path)?)?, keys, state)
 }
 
 /// [`load`] for work in virtual time, which needs no secret: the node gets a throwaway key.
 pub fn load_without_key(path: &Path) -> Result<Config, Problem> {
-    root::read(&yaml::parse(text::read_file(path)?)?, KeySource::Given(random_key()))
+    read_file(path, KeySource::Given(random_key()))
 }
 
 /// Validates YAML that is already in memory, for a node whose key is too. Messages call it `name`.
 pub fn parse(name: &str, yaml: &str, key: crate::link::PrivateKey) -> Result<Config, Problem> {
-    root::read(&yaml::parse(Place::file(name, yaml.to_owned()))?, KeySource::Given(key))
+    root::read(
+        &yaml::parse(Place::file(name, yaml.to_owned()))?,
+        KeySource::Given(key),
+        StateSource::default(),
+    )
 }

@@ -8,20 +8,31 @@ use super::class::Written;
 use super::key::KeySource;
 use super::node::{Map, Node, Value, one_of};
 use super::peer::Peer;
+use super::state_dir::{self, StateSource};
 use super::{
     Config, ModelSettings, Placed, PortKind, Problem, address, check_slot_size, class, key, limits,
     peer, port, server, units,
 };
 use crate::engine::Settings;
 
-pub const KEYS: [&str; 11] = [
-    "key_file", "listen", "admin", "peers", "ports", "servers", "classes", "model", "workers",
-    "cipher", "limits",
+pub const KEYS: [&str; 12] = [
+    "key_file",
+    "listen",
+    "admin",
+    "peers",
+    "ports",
+    "servers",
+    "classes",
+    "model",
+    "workers",
+    "cipher",
+    "limits",
+    "state_dir",
 ];
 pub const MODEL_KEYS: [&str; 4] =
     ["window", "energy_per_packet", "energy_per_byte", "overflow_probability"];
 
-pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
+pub fn read(root: &Node, keys: KeySource, state: StateSource) -> Result<Config, Problem> {
     if matches!(root.value, Value::Empty) {
         let remedy = "`sheaf init DIR` writes a gateway and a hub to start from";
         return Err(root.place.at(0, 0).problem("the configuration is empty", remedy));
@@ -36,6 +47,7 @@ pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
     let servers = server::read_all(map.node("servers"))?;
     let classes = class::read_all(map.items("classes"))?;
     check_slots(&classes, &peers)?;
+    let state_dir = state_dir::read(&map, state, &classes)?;
     let model = map.node("model").map(model).transpose()?.unwrap_or_default();
     let workers = map.get("workers", units::integer(1..=Config::MAX_WORKERS))?.unwrap_or(1);
     let may_use_aes =
@@ -71,6 +83,7 @@ pub fn read(root: &Node, keys: KeySource) -> Result<Config, Problem> {
         admin,
         ports,
         servers,
+        state_dir,
         model,
         workers,
         limits,

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -23,6 +24,8 @@ pub struct Config {
     /// Labels are unique, and at most one port is a `tun`.
     pub ports: Vec<Port>,
     pub servers: Vec<Server>,
+    /// A class with a `spool` has one.
+    pub state_dir: Option<Placed<PathBuf>>,
     pub model: ModelSettings,
     /// From 1 to [`Config::MAX_WORKERS`].
     pub workers: u8,

@@ -12,15 +12,18 @@ use tokio::time::Instant;
 
 use super::dns::Names;
 use super::ports::Ports;
-use super::worker::{FLUSH_LIMIT, Handle, Kit, Order, Plan};
+use super::worker::{FLUSH_LIMIT, Handle, Kit, Order, Plan, StateKit};
 use super::{Error, at, requirements};
-use crate::config::Config;
+use crate::config::{Config, Placed};
 use crate::engine::{Settings, Shard};
 use crate::host::Feature;
 use crate::monitor::{self, Monitor};
 use crate::port::{Listener, Refusal, Uplink, bind_or_freebind};
+use crate::state::{self, Store};
 use crate::sys;
 
+/// How long a stop waits for the disk.
+const SYNC_LIMIT: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_secs(5);
 
 pub struct Node {
@@ -32,6 +35,7 @@ pub struct Node {
     pub uplink: SocketAddr,
     pub admin: Option<SocketAddr>,
     workers: Vec<Handle>,
+    state: Option<state::Thread>,
     /// How each worker has ended.
     pub ended: UnboundedReceiver<io::Result<()>>,
     descriptor_limit: usize,
@@ -49,6 +53,7 @@ impl Node {
     /// Returns once packets are being carried. If anything is refused, nothing stays open.
     pub async fn start(config: Config) -> Result<Self, Error> {
         let descriptor_limit = sys::process::raise_descriptor_limit()?;
+        let store = open_store(&config)?;
         let admin = bind_admin(&config)?;
         let uplinks = bind_uplinks(&config)?;
         let uplink = uplinks[0].address()?;
@@ -61,6 +66,7 @@ impl Node {
             ports: Ports::default(),
             admin: admin.as_ref().map(TcpListener::local_addr).transpose()?,
             workers: Vec::new(),
+            state: None,
             config,
             uplink,
             ended,
@@ -75,12 +81,20 @@ impl Node {
             node.names.look_up_first().await;
         }
         node.ports.sync_with_host(&node.config, &node.names.needs(&node.config))?;
-        for (index, uplink) in uplinks.into_iter().enumerate() {
-            let (limits, monitor) = (node.config.limits, node.monitor.clone());
-            let may_change_port = node.config.listen.is_none();
-            let kit =
-                Kit { settings: node.settings(index), uplink, may_change_port, limits, monitor };
-            node.workers.push(Handle::spawn(kit, ended_sender.clone())?);
+        let handles = uplinks.iter().map(|_| Handle::new()).collect::<io::Result<Vec<_>>>()?;
+        let orders: Vec<_>;
+        (node.workers, orders) = handles.into_iter().unzip();
+        let mut states = store.map(|it| node.start_state(it)).transpose()?.into_iter().flatten();
+        for (index, (uplink, orders)) in uplinks.into_iter().zip(orders).enumerate() {
+            let kit = Kit {
+                settings: node.settings(index),
+                uplink,
+                may_change_port: node.config.listen.is_none(),
+                limits: node.config.limits,
+                monitor: node.monitor.clone(),
+                state: states.next(),
+            };
+            kit.spawn(orders, ended_sender.clone())?;
         }
         node.hand_out(false);
         if !node.workers_answer().await {
@@ -90,6 +104,21 @@ impl Node {
             tokio::spawn(node.monitor.clone().serve(admin));
         }
         Ok(node)
+    }
+
+    /// Starts the thread that owns the store, and gives what each worker needs of that.
+    fn start_state(&mut self, store: Store) -> io::Result<Vec<StateKit>> {
+        let peers = &self.config.settings.peers;
+        let recalled = store.recall(peers.iter().map(|peer| (&*peer.name, &peer.public_key)));
+        let recalled: Vec<_> = peers.iter().map(|peer| peer.name.clone()).zip(recalled).collect();
+        self.monitor.watch_state(store.stats());
+        let replies = self.workers.iter().map(Handle::spool_replies).collect();
+        let (thread, clients) = state::Thread::spawn(store, replies)?;
+        self.state = Some(thread);
+        Ok(clients
+            .into_iter()
+            .map(|client| StateKit { client, recalled: recalled.clone() })
+            .collect())
     }
 
     /// Switches to `config`, or on failure goes on as before.
@@ -178,7 +207,13 @@ impl Node {
             Ok(())
         };
         let limit = FLUSH_LIMIT + Duration::from_secs(2);
-        tokio::time::timeout(limit, all_ended).await.unwrap_or_else(|_| Err(gone()))
+        let ended = tokio::time::timeout(limit, all_ended).await.unwrap_or_else(|_| Err(gone()));
+        if let Some(state) = self.state.take()
+            && tokio::time::timeout(SYNC_LIMIT, state.ended()).await.is_err()
+        {
+            tracing::warn!("the disk of `state_dir` does not answer, so packets may be lost");
+        }
+        ended
     }
 
     fn settings(&self, worker: usize) -> Settings {
@@ -207,16 +242,26 @@ impl Node {
         }
     }
 
-    /// Each worker's share of what is left when HTTP, DNS and a reload have enough.
+    /// Each worker's share of what is left when HTTP, DNS, spools and a reload have enough.
     fn descriptors_for_delivery(&self) -> usize {
         let (workers, ports) = (self.workers.len(), self.config.ports.len());
-        let reserve = 32 + monitor::MAX_CONNECTIONS + 12 * workers + ports * (workers + 4);
+        let settings = &self.config.settings;
+        let spools =
+            settings.classes.iter().filter(|it| it.spool.is_some()).count() * settings.peers.len();
+        let reserve =
+            32 + monitor::MAX_CONNECTIONS + 12 * workers + ports * (workers + 4) + 2 * spools;
         (self.descriptor_limit - reserve.min(self.descriptor_limit / 2)) / workers
     }
 }
 
 pub fn gone() -> io::Error {
     io::Error::other("a worker has stopped answering")
+}
+
+fn open_store(config: &Config) -> Result<Option<Store>, Error> {
+    let Some(Placed { value: path, place }) = &config.state_dir else { return Ok(None) };
+    let opened = Store::open(sys::now(), path, config.workers.into());
+    Ok(Some(opened.map_err(|error| place.problem(error.to_string(), error.remedy()))?))
 }
 
 fn bind_admin(config: &Config) -> Result<Option<TcpListener>, Error> {

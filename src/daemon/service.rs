@@ -29,6 +29,8 @@ async fn serve(config: Config, path: &Path) -> Result<(), Error> {
     let mut hangup = signal(SignalKind::hangup())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
+    // Past a limit on the size of files a write then fails, as on a full disk, and does not kill.
+    let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     // Before the ports look at the interfaces, so that no change slips between.
     let mut changes = watch_host(&config, None)?;
     log_warnings(&config);

@@ -17,10 +17,12 @@ mod io;
 mod peer;
 mod receiver;
 mod reload;
+mod restart;
 mod routes;
 mod sender;
 mod settings;
 mod shared;
+pub mod spool;
 pub mod stats;
 #[cfg(test)]
 mod tests;
@@ -31,6 +33,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 pub use io::{Checksum, Content, Datagram, Delivery, Inlet, PeerId, Transmit};
+pub use restart::WayBack;
 pub use settings::{Allow, Deliver, Limits, PeerSettings, Settings, Shard};
 
 use crate::aggregate::Class;
@@ -161,13 +164,6 @@ impl Engine {
         DropReason::ALL
             .iter()
             .map(|&reason| (reason.name(), self.shared.node.dropped(reason).get()))
-    }
-
-    /// Counts all that still waits as dropped.
-    pub(crate) fn discard(&mut self) {
-        for peer in &mut self.peers {
-            peer.discard(&mut self.shared, DropReason::Shutdown);
-        }
     }
 
     /// Stands in for [`Engine::transmit`] while the socket pushes back: it updates the gauges.

@@ -13,15 +13,23 @@ use crate::link::{Established, Link, Opened, Origin};
 use crate::time::{Time, nanos};
 use crate::wire::{Header, SHORT_TAG_LEN, Unknown};
 
+/// Nothing answers the last receipt, so it is sent twice.
+const LAST_RECEIPTS: u8 = 2;
+
 pub struct Peer {
     pub id: PeerId,
     pub settings: PeerSettings,
     pub stats: Arc<PeerStats>,
     pub sender: Sender,
     pub link: Link,
-    receiver: Receiver,
+    pub receiver: Receiver,
     /// Whether the engine has it on the list of peers to serve.
     pub awake: bool,
+    /// The peer may have packets for devices that were known before a restart. So this node calls
+    /// it, even with nothing to send.
+    pub expects_packets: bool,
+    /// The copies of its last receipt that a stopping node has yet to send.
+    last_receipts: u8,
 }
 
 impl Peer {
@@ -36,6 +44,8 @@ impl Peer {
             stats,
             settings,
             awake: false,
+            expects_packets: false,
+            last_receipts: 0,
         }
     }
 
@@ -62,14 +72,17 @@ impl Peer {
 
     /// Runs the timers and writes the next message: control first, then the sender's frames.
     pub fn transmit(&mut self, now: Time, shared: &mut Shared, buffer: &mut [u8]) -> Poll {
+        if self.last_receipts > 0 {
+            return self.send_last_receipt(now, buffer);
+        }
         let packets_expire = self.sender.drop_expired(now, shared);
         let fragments_expire = self.receiver.drop_expired(now, shared, &self.stats);
-        if let Some(established) =
-            self.link.on_timers(now, &mut shared.local, self.sender.needs_link())
-        {
+        let is_needed = self.sender.needs_link() || self.expects_packets && self.link.dials();
+        if let Some(established) = self.link.on_timers(now, &mut shared.local, is_needed) {
             self.on_established(now, shared, established);
         }
         self.sender.follow_link(now, &mut self.link);
+        let reliable_due = self.sender.on_reliable_timers(now, shared, &mut self.link);
         if let Some(message) = self.link.control(now, &mut shared.local, buffer) {
             return Poll::Send(self.sender.count_control(message));
         }
@@ -84,9 +97,25 @@ impl Peer {
             self.receiver.forget_former_hub();
         }
         self.show_gauges();
-        Poll::WaitUntil(
-            frame_due.min(packets_expire).min(fragments_expire).min(self.link.deadline()),
-        )
+        let expiry = packets_expire.min(fragments_expire);
+        Poll::WaitUntil(frame_due.min(reliable_due).min(expiry).min(self.link.deadline()))
+    }
+
+    /// Has the peer told which of its packets have come, so that it sends none of those to this
+    /// node's successor.
+    pub fn queue_last_receipts(&mut self) {
+        self.last_receipts = LAST_RECEIPTS;
+    }
+
+    fn send_last_receipt(&mut self, now: Time, buffer: &mut [u8]) -> Poll {
+        self.last_receipts -= 1;
+        let mut receipt = Vec::new();
+        self.receiver.put_receipt(&mut receipt);
+        let sealed = (!receipt.is_empty()).then(|| self.link.seal_receipt(now, buffer, &receipt));
+        match sealed.flatten() {
+            Some(sealed) => Poll::Send(self.sender.count_control(sealed)),
+            None => Poll::WaitUntil(Time::NEVER),
+        }
     }
 
     /// Opens a frame, has the receiver deliver its packets, and gives its report to the sender.
@@ -131,11 +160,19 @@ impl Peer {
                     self.receiver.accept_proposal(now, offered, shared, proposed)
                 };
                 if contents.preamble.proposal.is_none_or(accept) {
-                    self.link.queue_report(now, report);
+                    if !self.link.has_waiting_report() {
+                        self.receiver.numbers.on_receipt_sent();
+                    }
+                    self.link.queue_report(now, report, |out| self.receiver.put_receipt(out));
                 }
             }
-            if let Some(report) = contents.preamble.report {
-                self.sender.on_report(now, shared, &mut self.link, (sequence, report));
+            match (contents.preamble.report, contents.preamble.receipt) {
+                (Some(report), receipt) => {
+                    let receipt = receipt.unwrap_or_default();
+                    self.sender.on_report(now, shared, &mut self.link, (sequence, report), receipt);
+                }
+                (None, Some(last)) => self.sender.on_last_receipt(now, shared, &self.link, last),
+                (None, None) => {}
             }
             self.pass_on_duplicate(shared);
         }
@@ -149,7 +186,8 @@ impl Peer {
     }
 
     pub fn on_established(&mut self, now: Time, shared: &mut Shared, established: Established) {
-        self.receiver.on_established(established.peer);
+        self.expects_packets = false;
+        self.receiver.on_established(established);
         self.sender.on_established(shared, &mut self.link, established);
         self.stats.handshake_at.set(now.as_nanos());
         self.stats.handshakes.add(1);
@@ -168,8 +206,9 @@ impl Peer {
         self.sender.flush(now);
     }
 
-    /// Drops every packet and fragment that waits.
-    pub fn discard(&mut self, shared: &mut Shared, reason: DropReason) {
+    /// Spools the packets that can be, and drops every other packet and fragment that waits.
+    pub fn close(&mut self, shared: &mut Shared, reason: DropReason) {
+        self.sender.spool_all(shared);
         self.sender.discard(shared, reason);
         self.receiver.drop_expired(Time::NEVER, shared, &self.stats);
     }

@@ -44,7 +44,7 @@ impl Engine {
             }
         }
         for mut removed in old.into_values() {
-            removed.discard(shared, DropReason::PeerRemoved);
+            removed.close(shared, DropReason::PeerRemoved);
             removed.link.close(&mut shared.local);
         }
 
@@ -54,5 +54,8 @@ impl Engine {
         self.timers = Timers::new(self.peers.len());
         self.peers.iter_mut().for_each(|peer| peer.awake = true);
         self.awake = all.collect();
+        if self.shared.spools.is_attached {
+            self.attach_spools();
+        }
     }
 }

@@ -1,8 +1,10 @@
 //! What an engine lends to whichever peer it is serving.
 
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use super::spool::SpoolRequests;
 use super::stats::{ClassStats, DropReason, NodeStats, Sample};
 use super::{Limits, PeerId, Settings};
 use crate::aggregate::Class;
@@ -32,6 +34,8 @@ pub struct Shared {
     pub crowded: bool,
     /// The latest peer whose key two nodes were found to use.
     pub duplicate: Option<(PeerId, Duplicate)>,
+    pub spools: SpoolRequests,
+    pub ways_back_changes: u64,
     /// What each peer gets of the limits on `compress: best`.
     pub model_share: ModelOffer,
     pub codec: Scratch,
@@ -42,6 +46,8 @@ pub struct Shared {
     pub decoded: Vec<u8>,
     pub packet: Vec<u8>,
     pub fragment: Vec<u8>,
+    /// Room for the ranges of a receipt.
+    pub receipt_ranges: Vec<RangeInclusive<u64>>,
     /// The IP identification of the last packet made of a datagram.
     pub packet_id: u32,
 }
@@ -64,6 +70,8 @@ impl Shared {
             queued: 0,
             crowded: false,
             duplicate: None,
+            spools: SpoolRequests::default(),
+            ways_back_changes: 0,
             model_share: model_share(settings),
             codec: Scratch::default(),
             parity_encoder: ParityEncoder::default(),
@@ -71,6 +79,7 @@ impl Shared {
             decoded: Vec::new(),
             packet: Vec::new(),
             fragment: Vec::new(),
+            receipt_ranges: Vec::new(),
             packet_id: 0,
         }
     }
@@ -112,6 +121,7 @@ fn offer(settings: &Settings) -> Offer {
         short_headers: extended,
         short_tags: false,
         tcp_headers: extended,
+        receipts: extended,
     };
     let model = if dictionaries > 0 { model_share(settings) } else { ModelOffer::default() };
     Offer { features, flows, dictionaries, repair_frames, model }

@@ -235,6 +235,25 @@ impl Link {
         self.next_sequence
     }
 
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    /// The latest frame that asked for a report.
+    pub fn last_asked(&self) -> u64 {
+        self.sent.last_asked
+    }
+
+    /// Whether a report will settle frame `sequence`, or else the link will go down.
+    pub fn expects_report_on(&self, sequence: u64) -> bool {
+        self.liveness.awaits_report() && self.sent.has_ask_from(sequence)
+    }
+
+    /// Has a link that is up ask for a report.
+    pub fn ping(&mut self) {
+        self.must_ping = true;
+    }
+
     /// So many packets that the peer will report missing are being sent again, and so are not lost.
     pub fn discount_resent(&mut self, packets: u32) {
         self.sent.discount_resent(packets);

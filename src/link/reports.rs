@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use bytes::BufMut;
+
 use super::Link;
 use crate::time::Time;
 use crate::wire::{Header, Report};
@@ -19,6 +21,8 @@ const SMALL_FRAME: usize = 128;
 #[derive(Default)]
 pub struct Reports {
     waiting: Option<Waiting>,
+    /// The record that follows it, if any.
+    receipt: Vec<u8>,
     /// Until then, the answers to the peer's keepalives leave out their arrival time.
     untimed_until: Time,
     /// Until then, a report waits for a data frame.
@@ -46,8 +50,13 @@ impl Reports {
         Some(Report { held: now.min(due).since(since).as_millis() as u8, ..report })
     }
 
-    pub fn take(&mut self, now: Time) -> Option<Report> {
-        self.peek(now).inspect(|_| self.waiting = None)
+    /// Writes the report that waits and its receipt, and gives their length.
+    pub fn take(&mut self, now: Time, mut out: &mut [u8]) -> usize {
+        let Some(report) = self.peek(now) else { return 0 };
+        report.put(&mut out);
+        out.put_slice(&self.receipt);
+        self.waiting = None;
+        report.len() + self.receipt.len()
     }
 
     pub fn on_data_sent(&mut self, now: Time) {
@@ -74,8 +83,17 @@ impl Link {
         if header.is_short { report.shortened() } else { report }
     }
 
-    /// Has a report sent, in place of any that still waits.
-    pub fn queue_report(&mut self, now: Time, report: Report) {
+    pub fn has_waiting_report(&self) -> bool {
+        self.reports.waiting.is_some()
+    }
+
+    /// Has a report sent, in place of any that still waits, with whatever `put_receipt` writes.
+    pub fn queue_report(
+        &mut self,
+        now: Time,
+        report: Report,
+        put_receipt: impl FnOnce(&mut Vec<u8>),
+    ) {
         let Some(keys) = self.sessions.current().map(|session| &session.keys) else { return };
         let reports = &mut self.reports;
         let is_timed = keys.agreed.arrival_times && now >= reports.untimed_until;
@@ -87,6 +105,8 @@ impl Link {
         let is_held = report.is_short && is_timed && now < reports.expects_data_until;
         let due = reports.due().min(if is_held { now + LONGEST_HOLD } else { now });
         reports.waiting = Some(Waiting { report, since: now, due });
+        reports.receipt.clear();
+        put_receipt(&mut reports.receipt);
     }
 
     /// Puts a short report that waits ahead of the `len` bytes of plaintext in `room`, if it fits and
@@ -97,12 +117,11 @@ impl Link {
             return len;
         };
         let is_quick = len <= SMALL_FRAME || self.path.crosses_within(len, LONGEST_HOLD);
-        if !is_quick || report.len() + len > room.len() {
+        let added = report.len() + self.reports.receipt.len();
+        if !is_quick || added + len > room.len() {
             return len;
         }
-        room.copy_within(..len, report.len());
-        report.put(&mut &mut *room);
-        self.reports.waiting = None;
-        report.len() + len
+        room.copy_within(..len, added);
+        self.reports.take(now, room) + len
     }
 }

@@ -13,7 +13,7 @@ pub const PLAINTEXT_AT: usize = SHORT_HEADER_LEN;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FrameInfo {
     pub len: usize,
-    /// The packets that end in it.
+    /// The packets that end in it, unless they are numbered.
     pub packets: u16,
     /// The bytes of their records before coding.
     pub record_bytes: usize,
@@ -94,17 +94,21 @@ impl Link {
 
     /// Makes a frame that holds a report, a ping, or both.
     pub(super) fn seal_control(&mut self, now: Time, buffer: &mut [u8]) -> Option<Sealed> {
-        let (report, is_ping) = (self.reports.take(now), std::mem::take(&mut self.must_ping));
-        let len = report.map_or(0, |report| {
-            report.put(&mut &mut buffer[PLAINTEXT_AT..]);
-            report.len()
-        });
+        let len = self.reports.take(now, &mut buffer[PLAINTEXT_AT..]);
+        let is_ping = std::mem::take(&mut self.must_ping);
         let asks = is_ping || self.liveness.should_report_ask(now, self.path.report_size());
         self.path.on_control_sent(now, self.path.overhead() + len);
         // What stands at the peer's address after a silence may not know short headers.
         let is_in_doubt = is_ping && self.liveness.awaits_report() || self.is_down();
         let choice = if is_in_doubt { HeaderChoice::Long } else { HeaderChoice::ShortIfSafe };
         self.encrypt(now, buffer, FrameInfo { len, ..FrameInfo::default() }, asks, choice)
+    }
+
+    /// Makes a frame that holds only a receipt, for a node that is stopping. It is not paced.
+    pub fn seal_receipt(&mut self, now: Time, buffer: &mut [u8], receipt: &[u8]) -> Option<Sealed> {
+        buffer[PLAINTEXT_AT..][..receipt.len()].copy_from_slice(receipt);
+        let (info, asks) = (FrameInfo { len: receipt.len(), ..FrameInfo::default() }, false);
+        self.encrypt(now, buffer, info, asks, HeaderChoice::Long)
     }
 
     /// The next frame, as far as that is known before it is sealed.

@@ -111,6 +111,8 @@ pub struct SentFrames {
     frames: VecDeque<SentFrame>,
     items: VecDeque<(u64, Item)>,
     asks: VecDeque<Ask>,
+    /// The latest frame that asked, answered or not.
+    pub last_asked: u64,
     total_bytes: u64,
     /// Sent in this epoch, wrapping.
     total_packets: u32,
@@ -138,6 +140,11 @@ impl SentFrames {
     /// The oldest frame that still waits for its report.
     pub fn oldest_ask(&self) -> Option<&Ask> {
         self.asks.front()
+    }
+
+    /// Whether a report on this frame or a later one would still be read.
+    pub fn has_ask_from(&self, sequence: u64) -> bool {
+        self.asks.back().is_some_and(|ask| ask.frame.sequence >= sequence)
     }
 
     /// Whether a short report on frame `sequence`, which holds `packets`, would be enough.
@@ -182,6 +189,7 @@ impl SentFrames {
             // The oldest stay, or a very long round trip could never be measured.
             self.asks.pop_back();
         }
+        self.last_asked = frame.sequence;
         let Self { total_bytes, total_packets, .. } = *self;
         self.asks.push_back(Ask { frame, total_bytes, total_packets, transit });
     }

@@ -41,6 +41,7 @@ pub use tap::Tap;
 
 use crate::config::ModelSettings;
 use crate::engine::stats::{PeerView, Sample, Stats};
+use crate::state::StateStats;
 use crate::time::Time;
 
 /// The observer of one node. Clones share it, and its thread ends with the last of them.
@@ -64,6 +65,7 @@ struct State {
     model: ModelSettings,
     workers: Vec<tap::Worker>,
     reload: status::Reload,
+    state_dir: Option<Arc<StateStats>>,
     reports: Arc<roster::Reports>,
 }
 
@@ -86,6 +88,10 @@ impl Monitor {
     /// Watches one more engine. The ring is for its `sample_into`.
     pub fn add_worker(&self, stats: Stats) -> (Tap, rtrb::Producer<Sample>) {
         Tap::attach(Arc::clone(&self.node), self.thread.thread(), stats)
+    }
+
+    pub fn watch_state(&self, stats: Arc<StateStats>) {
+        self.node.state().state_dir = Some(stats);
     }
 
     /// Records how a reload ended: with new model settings, or with the reason for keeping the

@@ -100,12 +100,12 @@ impl<O: Observer> Pair<O> {
             policy => policy.max_wait().unwrap_or_default(),
         });
         self.drain(patience.max().unwrap_or_default());
-        if self.gateway().queued() > 0 {
+        if self.gateway().unfinished() > 0 {
             let now = self.network.now;
             self.gateway().flush(now);
             self.network.transmit(GATEWAY, &mut self.meter);
             self.drain(HOPELESS);
-            self.gateway().discard();
+            self.gateway().finish_stop();
             self.meter.take_samples(self.network.now);
         }
 
@@ -123,14 +123,14 @@ impl<O: Observer> Pair<O> {
         Finished { observer: self.meter.observer, totals: self.meter.totals, gateway, hub }
     }
 
-    /// Runs until the lanes are empty, or nothing has left them for `patience`. That time starts
+    /// Runs until the lanes are empty and confirmed, or nothing has left them for `patience`. That time starts
     /// after the link's queue, in which the gateway's handshake may have to wait.
     fn drain(&mut self, patience: Duration) {
         // In bytes, since one packet may take many frames.
         let lanes = self.gateway_stats().peers.remove(0).lanes;
         let sent = || lanes.iter().map(|lane| lane.record_bytes.get()).sum::<u64>();
         let (mut before, mut end) = (sent(), self.network.queues_empty_at() + patience);
-        while self.gateway().queued() > 0 && self.step(end) {
+        while self.gateway().unfinished() > 0 && self.step(end) {
             if sent() > before {
                 (before, end) = (sent(), self.network.queues_empty_at() + patience);
             }

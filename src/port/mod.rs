@@ -46,7 +46,7 @@ pub use refusal::Refusal;
 pub use socket::{Listener, bind_or_freebind};
 pub use steering::Steering;
 pub use tun::{Device, Tun, TunReader, refusal_for_own_lan};
-pub use udp::{Binding, Udp, UdpReader};
+pub use udp::{Binding, LocalAddress, LocalAddresses, Udp, UdpReader};
 pub use uplink::Uplink;
 
 use crate::engine::Inlet;

@@ -59,7 +59,7 @@ impl Proposal {
         out.put_slice(&[self.base << 5 | self.size, self.age]);
     }
 
-    /// A body whose top bit is set is left for a later version.
+    /// A body whose top bit is set is that of another record.
     pub(super) fn parse(body: &[u8]) -> Option<Self> {
         let &[first @ ..0x80, age, ..] = body else { return None };
         Some(Self { base: first >> 5, size: first & 0x1f, age })

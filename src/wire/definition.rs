@@ -91,37 +91,10 @@ impl Definition {
     }
 
     pub fn put(&self, out: &mut impl BufMut) {
-        let (src, dst, shape) = (self.key.src(), self.key.dst(), self.shape);
-        let flag = |set: bool, bit: u8| u8::from(set) * bit;
         tag::put(out, tag::DEFINE, self.len() - 2);
         number::put(out, self.number as usize);
         number::put(out, self.age as usize);
-        out.put_u8(
-            flag(src.is_ipv6(), SRC_IPV6)
-                | flag(dst.is_ipv6(), DST_IPV6)
-                | (shape.form as u8) << FORM_SHIFT
-                | flag(shape.dont_fragment, DONT_FRAGMENT)
-                | flag(shape.has_id, HAS_ID)
-                | flag(shape.tos != 0, HAS_TOS)
-                | flag(shape.label != 0, HAS_LABEL),
-        );
-        if shape.tos != 0 {
-            out.put_u8(shape.tos);
-        }
-        if shape.form != Form::Datagram {
-            out.put_u8(shape.ttl);
-        }
-        if shape.label != 0 {
-            out.put_uint(shape.label.into(), 3);
-        }
-        // The source port is what differs between flows. Last, it leaves deflate one long match.
-        for end in [dst, src] {
-            match end.ip() {
-                IpAddr::V4(ip) => out.put_slice(&ip.octets()),
-                IpAddr::V6(ip) => out.put_slice(&ip.octets()),
-            }
-            out.put_u16(end.port());
-        }
+        put_flow(out, &self.key, self.shape);
         if self.key.protocol() == Protocol::TCP {
             out.put_u8(Protocol::TCP.0);
         }
@@ -130,29 +103,72 @@ impl Definition {
     pub(super) fn parse(mut body: &[u8]) -> Option<Self> {
         let number = number::get(&mut body)? as u32;
         let age = number::get(&mut body)? as u32;
-        let flags = body.try_get_u8().ok()?;
-        let has = |bit: u8| flags & bit != 0;
-        let form = [Form::Datagram, Form::GoodChecksum, Form::ZeroChecksum, Form::BadChecksum]
-            [usize::from(flags >> FORM_SHIFT & 3)];
-        let mut optional = |present, len| body.try_get_uint(usize::from(present) * len).ok();
-        let shape = Shape {
-            form,
-            tos: optional(has(HAS_TOS), 1)? as u8,
-            ttl: optional(form != Form::Datagram, 1)? as u8,
-            label: optional(has(HAS_LABEL), 3)? as u32,
-            dont_fragment: has(DONT_FRAGMENT),
-            has_id: has(HAS_ID),
+        let protocol = |rest: &[u8]| match rest.first() == Some(&Protocol::TCP.0) {
+            true => Protocol::TCP,
+            false => Protocol::UDP,
         };
-        let mut end = |ipv6| {
-            let ip = match ipv6 {
-                true => IpAddr::V6(body.try_get_u128().ok()?.into()),
-                false => IpAddr::V4(body.try_get_u32().ok()?.into()),
-            };
-            Some(SocketAddr::new(ip, body.try_get_u16().ok()?))
-        };
-        let (dst, src) = (end(has(DST_IPV6))?, end(has(SRC_IPV6))?);
-        let is_tcp = body.first() == Some(&Protocol::TCP.0);
-        let key = FlowKey::new(if is_tcp { Protocol::TCP } else { Protocol::UDP }, src, dst);
+        let (key, shape) = read_flow(&mut body, protocol)?;
         Some(Self { number, age, key, shape })
     }
+}
+
+/// Writes a definition's fields from the flags to the source port. Spools store these too.
+pub fn put_flow(out: &mut impl BufMut, key: &FlowKey, shape: Shape) {
+    let (src, dst) = (key.src(), key.dst());
+    let flag = |set: bool, bit: u8| u8::from(set) * bit;
+    out.put_u8(
+        flag(src.is_ipv6(), SRC_IPV6)
+            | flag(dst.is_ipv6(), DST_IPV6)
+            | (shape.form as u8) << FORM_SHIFT
+            | flag(shape.dont_fragment, DONT_FRAGMENT)
+            | flag(shape.has_id, HAS_ID)
+            | flag(shape.tos != 0, HAS_TOS)
+            | flag(shape.label != 0, HAS_LABEL),
+    );
+    if shape.tos != 0 {
+        out.put_u8(shape.tos);
+    }
+    if shape.form != Form::Datagram {
+        out.put_u8(shape.ttl);
+    }
+    if shape.label != 0 {
+        out.put_uint(shape.label.into(), 3);
+    }
+    // The source port is what differs between flows. Last, it leaves deflate one long match.
+    for end in [dst, src] {
+        match end.ip() {
+            IpAddr::V4(ip) => out.put_slice(&ip.octets()),
+            IpAddr::V6(ip) => out.put_slice(&ip.octets()),
+        }
+        out.put_u16(end.port());
+    }
+}
+
+/// Reads the same. The fields do not hold the `protocol`, which is given what follows them.
+pub fn read_flow(
+    body: &mut &[u8],
+    protocol: impl FnOnce(&[u8]) -> Protocol,
+) -> Option<(FlowKey, Shape)> {
+    let flags = body.try_get_u8().ok()?;
+    let has = |bit: u8| flags & bit != 0;
+    let form = [Form::Datagram, Form::GoodChecksum, Form::ZeroChecksum, Form::BadChecksum]
+        [usize::from(flags >> FORM_SHIFT & 3)];
+    let mut optional = |present, len| body.try_get_uint(usize::from(present) * len).ok();
+    let shape = Shape {
+        form,
+        tos: optional(has(HAS_TOS), 1)? as u8,
+        ttl: optional(form != Form::Datagram, 1)? as u8,
+        label: optional(has(HAS_LABEL), 3)? as u32,
+        dont_fragment: has(DONT_FRAGMENT),
+        has_id: has(HAS_ID),
+    };
+    let mut end = |ipv6| {
+        let ip = match ipv6 {
+            true => IpAddr::V6(body.try_get_u128().ok()?.into()),
+            false => IpAddr::V4(body.try_get_u32().ok()?.into()),
+        };
+        Some(SocketAddr::new(ip, body.try_get_u16().ok()?))
+    };
+    let (dst, src) = (end(has(DST_IPV6))?, end(has(SRC_IPV6))?);
+    Some((FlowKey::new(protocol(body), src, dst), shape))
 }

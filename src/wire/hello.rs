@@ -22,20 +22,28 @@ pub struct Features {
     pub short_tags: bool,
     /// The node can rebuild TCP headers.
     pub tcp_headers: bool,
+    /// The node delivers a numbered packet only once, and gives receipts.
+    pub receipts: bool,
 }
 
 impl Features {
     fn to_bits(self) -> u8 {
-        let Self { aes, arrival_times, frees_groups, short_headers, short_tags, tcp_headers } =
-            self;
-        let flags = [aes, arrival_times, frees_groups, short_headers, short_tags, tcp_headers];
+        let flags = [
+            self.aes,
+            self.arrival_times,
+            self.frees_groups,
+            self.short_headers,
+            self.short_tags,
+            self.tcp_headers,
+            self.receipts,
+        ];
         flags.into_iter().zip(0..).map(|(is_set, bit)| u8::from(is_set) << bit).sum()
     }
 
     fn from_bits(bits: u8) -> Self {
-        let [aes, arrival_times, frees_groups, short_headers, short_tags, tcp_headers] =
+        let [aes, arrival_times, frees_groups, short_headers, short_tags, tcp_headers, receipts] =
             std::array::from_fn(|bit| bits >> bit & 1 != 0);
-        Self { aes, arrival_times, frees_groups, short_headers, short_tags, tcp_headers }
+        Self { aes, arrival_times, frees_groups, short_headers, short_tags, tcp_headers, receipts }
     }
 
     /// What both ends offer.

@@ -7,14 +7,16 @@ mod definition;
 mod hello;
 mod message;
 pub mod number;
+mod numbering;
 mod record;
 mod report;
 pub mod tcp;
 
 pub use coded::{Compressed, Modelled, Proposal};
-pub use definition::{Definition, Form, Shape};
+pub use definition::{Definition, Form, Shape, put_flow, read_flow};
 pub use hello::{Features, Hello, ModelOffer};
 pub use message::{Cookie, Header, Index, Initiation, MAC_LEN, Message, Quote, Response, Unknown};
+pub use numbering::{Numbering, Receipt};
 pub use record::{Parity, Piece, Preamble, Record, Records, tag};
 pub use report::Report;
 

@@ -2,7 +2,8 @@
 
 use bytes::BufMut;
 
-use super::{Definition, Proposal, Report, number};
+use super::numbering::{NUMBERING, RECEIPT};
+use super::{Definition, Numbering, Proposal, Receipt, Report, number};
 
 /// What a record starts with.
 pub mod tag {
@@ -19,6 +20,7 @@ pub mod tag {
     pub const DEFLATED: usize = 6;
     pub const DEFLATED_SAMPLE: usize = 7;
     pub const STORED_SAMPLE: usize = 8;
+    /// Also that of a numbering and a receipt.
     pub const PROPOSAL: usize = 9;
     pub const TCP: usize = 10;
     /// These too take all the rest. The second is followed by one for each trained generation.
@@ -63,6 +65,8 @@ pub enum Record<'a> {
     Report(Report),
     Parity(Parity<'a>),
     Proposal(Proposal),
+    Numbering(Numbering),
+    Receipt(Receipt<'a>),
     /// Of a later version.
     Unknown,
     /// What follows cannot be trusted, so this is the last.
@@ -107,7 +111,11 @@ impl<'a> Records<'a> {
             tag::PIECE => Record::Piece(Piece::parse(body)?),
             tag::REPORT => Record::Report(Report::parse(body)?),
             tag::PARITY => Record::Parity(Parity::parse(body)?),
-            tag::PROPOSAL => Proposal::parse(body).map_or(Record::Unknown, Record::Proposal),
+            tag::PROPOSAL => match body {
+                [NUMBERING, rest @ ..] => Record::Numbering(Numbering::parse(rest)?),
+                [RECEIPT, rest @ ..] => Record::Receipt(Receipt(rest)),
+                _ => Proposal::parse(body).map_or(Record::Unknown, Record::Proposal),
+            },
             tag::TCP => Record::Tcp { number: number::get(&mut body)? as u32, body },
             _ => Record::Unknown,
         })
@@ -116,21 +124,25 @@ impl<'a> Records<'a> {
 
 /// The records at the start of a frame that are never compressed.
 #[derive(Clone, Copy, Default)]
-pub struct Preamble {
+pub struct Preamble<'a> {
     pub report: Option<Report>,
+    pub receipt: Option<Receipt<'a>>,
     pub proposal: Option<Proposal>,
+    pub numbering: Option<Numbering>,
 }
 
-impl Preamble {
+impl<'a> Preamble<'a> {
     /// Also gives the rest of the plaintext.
     #[inline]
-    pub fn split(mut plaintext: &[u8]) -> (Self, &[u8]) {
+    pub fn split(mut plaintext: &'a [u8]) -> (Self, &'a [u8]) {
         let mut preamble = Self::default();
         while let Some(tag::REPORT | tag::PROPOSAL) = plaintext.first().map(|&first| first.into()) {
             let mut records = Records(plaintext);
             match records.read() {
                 Some(Record::Report(report)) => preamble.report = Some(report),
                 Some(Record::Proposal(proposal)) => preamble.proposal = Some(proposal),
+                Some(Record::Numbering(numbering)) => preamble.numbering = Some(numbering),
+                Some(Record::Receipt(receipt)) => preamble.receipt = Some(receipt),
                 Some(_) => {}
                 None => break,
             }
@@ -159,6 +171,10 @@ impl<'a> Piece<'a> {
     pub const MAX_TOTAL: usize = 65_535 + 40 + 2 * number::MAX_LEN;
     /// The most that a piece adds to its bytes.
     pub const MAX_OVERHEAD: usize = 3 + 3 * number::MAX_LEN;
+
+    pub fn ends_record(&self) -> bool {
+        self.offset + self.bytes.len() == self.total
+    }
 
     /// Writes the piece, with `more` after its own bytes.
     pub fn put(&self, out: &mut impl BufMut, more: &[u8]) {

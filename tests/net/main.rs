@@ -33,6 +33,7 @@ mod scale;
 mod servers;
 mod slow;
 mod slow_link;
+mod spool;
 mod startup;
 mod strangers;
 mod systemd;

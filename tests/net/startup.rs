@@ -16,7 +16,7 @@ fn confine(node: &mut Node, kept: &str) {
 
 /// Asserts that the daemon ends by itself, with a message that has each of `words`.
 #[track_caller]
-fn assert_refuses(node: &mut Node, words: &[&str]) {
+pub fn assert_refuses(node: &mut Node, words: &[&str]) {
     let code = node.spawn().wait().code();
     let log = node.log();
     assert!(matches!(code, Some(1 | 2)) && !log.contains("panicked"), "exit {code:?}: {log}");

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::process::Command;
 
 use serde_json::Value;
-use sheaf_lab::{Host, Need, PATIENCE, Process, holds_within, local_address, require, sheaf};
+use sheaf_lab::{Host, Need, PATIENCE, Pair, Process, holds_within, local_address, require, sheaf};
 use tempfile::TempDir;
 
 use crate::site::{HOSTILE_NAME, Site, shipped, stdout};
@@ -20,11 +20,12 @@ struct Prometheus {
 }
 
 impl Prometheus {
-    /// With the shipped configuration, but for its target and its pace.
-    fn scraping(target: SocketAddr) -> Self {
+    /// With the shipped configuration, but for its targets and its pace.
+    fn scraping(targets: &[SocketAddr]) -> Self {
         let (address, folder) = (local_address(), TempDir::new().unwrap());
         let config = fs::read_to_string(shipped("prometheus/prometheus.yml")).unwrap();
-        let config = config.replace("127.0.0.1:9742", &target.to_string()).replace("15s", "1s");
+        let targets: Vec<_> = targets.iter().map(|target| format!("\"{target}\"")).collect();
+        let config = config.replace("\"127.0.0.1:9742\"", &targets.join(", ")).replace("15s", "1s");
         fs::write(folder.path().join("prometheus.yml"), config).unwrap();
         fs::copy(shipped("prometheus/alerts.yml"), folder.path().join("alerts.yml")).unwrap();
         let mut command = Command::new("prometheus");
@@ -63,7 +64,7 @@ fn prometheus_finds_observed_and_predicted_values_of_poisson_traffic() {
     require!(PROMETHEUS, PROMTOOL);
     let site = Site::start(HOSTILE_NAME);
     let _traffic = site.traffic();
-    let prometheus = Prometheus::scraping(site.pair.gateway.admin);
+    let prometheus = Prometheus::scraping(&[site.pair.gateway.admin]);
     for source in ["observed", "renewal", "diffusion", "replay"] {
         // 1,200 bytes hold 35 records of 34, and 20 ms bring 40 on average.
         let query = format!("25 < sheaf_lane_packets_per_frame{{source='{source}'}} < 36");
@@ -85,7 +86,16 @@ fn every_dashboard_query_returns_data_from_the_demo() {
     let admin = local_address();
     let _demo =
         Host::local().spawn(sheaf().args(["demo", "--for", "120s", "--admin", &admin.to_string()]));
-    let prometheus = Prometheus::scraping(admin);
+    // The demo has no spool, so a gateway without a hub supplies one.
+    let (mut pair, port) = (Pair::local(), local_address());
+    let yaml = format!(
+        "ports: [{{ type: udp, listen: '{port}', to: 127.0.0.1:9 }}]\n\
+         state_dir: state\nclasses: [{{ name: all, spool: 1MiB }}]"
+    );
+    pair.configure_gateway("rate: 64kbit", &yaml);
+    pair.gateway.start();
+    Host::local().udp(local_address()).send_to(b"reading", port).unwrap();
+    let prometheus = Prometheus::scraping(&[admin, pair.gateway.admin]);
 
     let dashboard = fs::read(shipped("grafana/sheaf.json")).unwrap();
     let dashboard: Value = serde_json::from_slice(&dashboard).unwrap();

@@ -60,7 +60,7 @@ struct Link {
     #[arg(long, value_name = "BYTES", default_value_t = Mtu::START)]
     #[arg(value_parser = units::integer(Mtu::RANGE))]
     mtu: u16,
-    /// The share of its messages that the link loses; with it, the plan chooses `repair`
+    /// The share of its messages that the link loses; with it, the plan chooses `reliable` or `repair`
     #[arg(long, value_name = "P", value_parser = units::probability(0.0..=0.5))]
     loss: Option<f64>,
     /// The share of the packets that may be lost, to the link or to a full buffer

@@ -6,7 +6,9 @@ use crate::aggregate::{Compress, Policy};
 use crate::config::units::{show_duration, show_rate, show_size};
 use crate::monitor::text::{bytes, comparison, count, joules, number, percent, seconds, table};
 use crate::offline::Carry;
-use crate::offline::plan::{Buffers, Candidate, Month, Monthly, Plan, RepairTrial, Shortfall};
+use crate::offline::plan::{
+    Buffers, Candidate, Month, Monthly, Plan, ReliableTrial, RepairTrial, Shortfall,
+};
 use crate::traffic::capture::Skip;
 
 /// A recording shorter than this says little about a month.
@@ -233,25 +235,32 @@ pub fn month(plan: &Plan) -> Section {
 }
 
 pub fn repair(plan: &Plan) -> Section {
-    let row = |&RepairTrial { repair, loss, ratio }: &RepairTrial| {
-        vec![
-            repair.map_or("none".to_owned(), |it| format!("{} + {}", it.data, it.parity)),
-            format!("{:.3} %", loss * 100.0),
-            percent(ratio),
-            if repair == plan.repair && plan.link_loss_known { "chosen" } else { "" }.to_owned(),
-        ]
+    let row = |name: String, loss: f64, ratio: f64, is_chosen: bool| {
+        let mark = if is_chosen && plan.link_loss_known { "chosen" } else { "" };
+        vec![name, format!("{:.3} %", loss * 100.0), percent(ratio), mark.to_owned()]
     };
+    let repairs = plan.repairs.iter().map(|&RepairTrial { repair, loss, ratio }| {
+        let name =
+            repair.map_or("none".to_owned(), |it| format!("repair {} + {}", it.data, it.parity));
+        row(name, loss, ratio, repair == plan.repair && !plan.reliable)
+    });
+    let ReliableTrial { loss, ratio } = plan.reliable_trial;
+    let reliable = row("reliable".to_owned(), loss, ratio, plan.reliable);
     let mut lines = vec![format!(
         "For frames that wait out the budget, with `fast`, on a link that loses {} of them.",
         percent(plan.link_loss)
     )];
+    lines.push(
+        "`reliable` sends a lost packet again, some seconds late. If that is too late, use `repair`."
+            .to_owned(),
+    );
     if !plan.link_loss_known {
         lines.push("Give your link's --loss, and the plan will choose.".to_owned());
     }
     Section {
-        title: "Repair",
-        header: &["data + parity", "packets lost", "bytes", ""],
-        rows: plan.repairs.iter().map(row).collect(),
+        title: "Loss",
+        header: &["protection", "packets lost", "bytes", ""],
+        rows: repairs.chain([reliable]).collect(),
         lines,
     }
 }

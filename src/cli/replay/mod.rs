@@ -66,6 +66,9 @@ struct Gateway {
     /// Add parity to every class: 10+2, or '{ data: 10, parity: 2 }'
     #[arg(long, value_name = "DATA+PARITY")]
     repair: Option<String>,
+    /// Make every class reliable, so that lost packets are sent again
+    #[arg(long)]
+    reliable: bool,
 }
 
 #[derive(clap::Args)]
@@ -186,6 +189,7 @@ impl Args {
             let pads = matches!(class.policy, Policy::Slot(Slot { pad: true, .. }));
             class.compress = compress.filter(|_| !pads).unwrap_or(class.compress);
             class.repair = repair.or(class.repair);
+            class.reliable |= self.gateway.reliable;
             config::check_slot_size(&class.policy, setup.mtu, setup.ipv6)
                 .map_err(|(cause, remedy)| Failure::Usage(format!("{cause}; {remedy}")))?;
         }

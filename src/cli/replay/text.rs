@@ -44,9 +44,12 @@ pub fn render(report: &Report) -> String {
     if report.messages_lost > 0 {
         let [lost, sent] = [report.messages_lost, report.uplink_messages].map(count);
         let repaired = count(report.frames_repaired);
-        books.push(format!(
-            "Link       lost {lost} of {sent} messages; {repaired} frames were repaired"
-        ));
+        let mut line =
+            format!("Link       lost {lost} of {sent} messages; {repaired} frames were repaired");
+        if report.packets_resent > 0 {
+            line += &format!(", and {} packets sent again", count(report.packets_resent));
+        }
+        books.push(line);
     }
     if report.silences_shortened > 0 {
         let times = count(report.silences_shortened);
@@ -117,6 +120,7 @@ fn class(LaneReport { class, packets, observed, forecast, .. }: &LaneReport) -> 
     let mut title = format!("Class {}: {}", plain(&class.name), policy_yaml(&class.policy));
     title.extend(class.compress.is_on().then(|| format!(", compress: {}", class.compress.name())));
     title.extend(class.repair.map(|repair| format!(", repair {}+{}", repair.data, repair.parity)));
+    title.extend(class.reliable.then_some(", reliable"));
     title += &format!("\n{} packets", count(*packets));
     let Some(forecast) = forecast else {
         return format!("{title}, too few to predict from\n{}", comparison(observed, &[]));

@@ -91,7 +91,11 @@ fn a_key_out_of_reach_comes_from_the_credential_of_its_name() {
     let read = |text: &str| {
         let keys =
             KeySource::Files { base: Path::new("/nowhere"), credentials: Some(credentials.path()) };
-        root::read(&yaml::parse(Place::file("x", text.to_owned())).unwrap(), keys)
+        root::read(
+            &yaml::parse(Place::file("x", text.to_owned())).unwrap(),
+            keys,
+            Default::default(),
+        )
     };
     assert_eq!(read("key_file: node.key").unwrap().settings.key, key(5));
     assert!(read("key_file: other.key").is_err());

@@ -38,7 +38,7 @@ fn every_example_is_valid_without_warnings() {
 
 #[test]
 fn the_yaml_in_the_manual_is_valid_without_warnings() {
-    for name in ["configuration.md", "recipes.md"] {
+    for name in ["configuration.md", "recipes.md", "reliable.md"] {
         let text = page(name);
         let blocks: Vec<_> = text.split("```yaml\n").skip(1).collect();
         assert!(!blocks.is_empty(), "{name}");

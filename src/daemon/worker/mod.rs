@@ -7,12 +7,13 @@
 //! sleep or nap ─► uplink and ports, as they are ready ─► orders ─► transmit what is due
 //! ```
 //!
-//! Only orders take a lock or allocate.
+//! Only orders and spools take a lock or allocate.
 
 mod link_log;
 mod nap;
 mod orders;
 mod plan;
+mod state;
 #[cfg(test)]
 mod tests;
 mod watch;
@@ -30,6 +31,8 @@ use link_log::LinkLog;
 use nap::Naps;
 use orders::Orders;
 pub use orders::{Assignment, Handle, Kit, Order, Plan, Share};
+use state::State;
+pub use state::StateKit;
 use watch::{Ready, Source, Watch};
 
 /// How long a stopping worker goes on sending what is waiting.
@@ -48,6 +51,7 @@ struct Worker {
     link_log: LinkLog,
     orders: Orders,
     tap: Tap,
+    state: Option<State>,
     /// When the latest turn began, and whether it left packets at a port.
     woke: Time,
     behind: bool,
@@ -61,6 +65,7 @@ impl Worker {
         let mut engine = Engine::new(kit.settings, rand::random());
         let (tap, samples) = kit.monitor.add_worker(engine.stats());
         engine.sample_into(samples);
+        let state = kit.state.map(|kit| State::new(kit, &mut engine));
         let uplink = Uplink::new(kit.uplink, kit.may_change_port, &kit.limits, tap.io().clone())?;
         let watch = Watch::new(&uplink, &orders.bell)?;
         uplink.other_sockets().map(|others| watch.add(others, Source::Uplink, true)).transpose()?;
@@ -77,6 +82,7 @@ impl Worker {
             naps,
             orders,
             tap,
+            state,
         })
     }
 
@@ -89,7 +95,8 @@ impl Worker {
     fn turn(&mut self, limit: Time) -> io::Result<ControlFlow<()>> {
         let nap = self.naps.next(self.engine.queued() > 0).filter(|_| !self.behind);
         let deadline = if self.uplink.is_blocked() { None } else { self.engine.deadline() };
-        let alarm = [deadline, nap.map(|nap| self.woke + nap)].into_iter().flatten();
+        let save_at = self.state.as_ref().and_then(State::deadline);
+        let alarm = [deadline, save_at, nap.map(|nap| self.woke + nap)].into_iter().flatten();
         self.watch.await_room(&self.uplink, self.uplink.awaits_room())?;
         self.watch.sleep(
             sys::now(),
@@ -111,6 +118,9 @@ impl Worker {
         let ordered = self.ready.sources().any(|source| source == Source::Orders);
         let flow = if ordered { self.obey()? } else { ControlFlow::Continue(()) };
         self.uplink.transmit(&mut self.engine);
+        if let Some(state) = &mut self.state {
+            state.follow(self.woke, &mut self.engine, &self.buffers.locals);
+        }
         self.tap.wake_monitor(self.engine.sample_backlog());
         self.link_log.check(self.woke);
         if let Some((peer, duplicate)) = self.engine.take_duplicate() {
@@ -157,6 +167,7 @@ impl Worker {
                         self.engine.set_endpoints(sys::now(), peer, addresses);
                     }
                 }
+                Order::Spool(reply) => self.engine.on_spool_reply(sys::now(), reply),
                 Order::CountDrops => self.read_capture_ports(),
                 Order::Report(answer) => drop(answer.send(())),
                 Order::Stop => return Ok(ControlFlow::Break(())),
@@ -188,17 +199,20 @@ impl Worker {
         (0..MOST_READS).find(|_| self.receive() != Left::More);
         self.leave_ports();
         let now = sys::now();
-        self.engine.flush(now);
+        self.engine.begin_stop(now);
         self.uplink.transmit(&mut self.engine);
         let limit = now + FLUSH_LIMIT;
-        while (self.engine.queued() > 0 || self.uplink.is_blocked()) && self.woke < limit {
+        while (self.engine.unfinished() > 0 || self.uplink.is_blocked()) && self.woke < limit {
             // A second order to stop changes nothing.
             let _ = self.turn(limit)?;
         }
-        if let unsent @ 1.. = self.engine.queued() {
+        if let unsent @ 1.. = self.engine.finish_stop() {
             tracing::warn!("{unsent} packets could not be sent before the end");
         }
-        self.engine.discard();
+        self.uplink.transmit(&mut self.engine);
+        if let Some(state) = self.state {
+            state.finish(self.woke, &mut self.engine, &self.buffers.locals);
+        }
         Ok(())
     }
 }

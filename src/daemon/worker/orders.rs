@@ -8,9 +8,10 @@ use std::thread;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 
-use super::Worker;
+use super::{StateKit, Worker};
 use crate::config::SocketLimits;
 use crate::engine::Settings;
+use crate::engine::spool::SpoolReply;
 use crate::monitor::Monitor;
 use crate::port::{CaptureReader, Device, Listener, RawSockets, Selection, Servers};
 use crate::sys::Bell;
@@ -22,6 +23,7 @@ pub enum Order {
         peer: String,
         addresses: Vec<SocketAddr>,
     },
+    Spool(SpoolReply),
     /// Asks each capture ring what it has dropped.
     CountDrops,
     /// Answered when the orders before it have been carried out.
@@ -76,6 +78,7 @@ pub struct Kit {
     pub may_change_port: bool,
     pub limits: SocketLimits,
     pub monitor: Monitor,
+    pub state: Option<StateKit>,
 }
 
 pub struct Orders {
@@ -94,22 +97,32 @@ impl Handle {
         Ok((Self { queue: sender, bell: Arc::clone(&bell) }, Orders { queue, bell }))
     }
 
-    /// Starts a worker, which tells `ended` how it ends.
-    pub fn spawn(kit: Kit, ended: UnboundedSender<io::Result<()>>) -> io::Result<Self> {
-        let (handle, orders) = Self::new()?;
-        thread::Builder::new().name(format!("worker-{}", kit.settings.shard.index)).spawn(
-            || {
-                let mut last_words = LastWords { ended, outcome: None };
-                last_words.outcome = Some(Worker::new(kit, orders).and_then(Worker::run));
-            },
-        )?;
-        Ok(handle)
+    /// A function by which another thread gives the worker its spools' replies.
+    pub fn spool_replies(&self) -> Box<dyn Fn(SpoolReply) + Send> {
+        let (queue, bell) = (self.queue.clone(), Arc::clone(&self.bell));
+        Box::new(move |reply| send(&queue, &bell, Order::Spool(reply)))
     }
 
     pub fn order(&self, order: Order) {
-        // A worker that is gone has said so.
-        let _ = self.queue.send(order);
-        self.bell.ring();
+        send(&self.queue, &self.bell, order);
+    }
+}
+
+fn send(queue: &mpsc::Sender<Order>, bell: &Bell, order: Order) {
+    // A worker that is gone has said so.
+    let _ = queue.send(order);
+    bell.ring();
+}
+
+impl Kit {
+    /// Starts a worker, which tells `ended` how it ends.
+    pub fn spawn(self, orders: Orders, ended: UnboundedSender<io::Result<()>>) -> io::Result<()> {
+        let thread = thread::Builder::new().name(format!("worker-{}", self.settings.shard.index));
+        thread.spawn(|| {
+            let mut last_words = LastWords { ended, outcome: None };
+            last_words.outcome = Some(Worker::new(self, orders).and_then(Worker::run));
+        })?;
+        Ok(())
     }
 }
 

@@ -18,6 +18,9 @@ impl Worker {
         let stats = self.engine.stats();
         self.link_log.set_peers(&stats);
         self.outlets.set_peers(&stats, plan.limits, plan.descriptors);
+        if let Some(state) = &mut self.state {
+            state.set_ports(&plan.ports, &mut self.engine, &mut self.buffers.locals);
+        }
         let ports = plan.ports.into_iter().filter_map(|port| self.take_up(port)).collect();
         self.outlets.set_ports(ports, plan.raw, plan.broadcasts);
         self.outlets.sockets.set_servers(plan.servers);

@@ -32,8 +32,14 @@ fn worker(yaml: &str, key: PrivateKey) -> (Worker, SocketAddr, Option<SocketAddr
     let uplink = Uplink::bind(listen, false, 1, &limits).unwrap().remove(0);
     let address = uplink.address().unwrap();
     let monitor = Monitor::start(sys::now, config.model).unwrap();
-    let kit =
-        Kit { settings: config.settings.clone(), uplink, may_change_port: false, limits, monitor };
+    let kit = Kit {
+        settings: config.settings.clone(),
+        uplink,
+        may_change_port: false,
+        limits,
+        monitor,
+        state: None,
+    };
     let mut worker = Worker::new(kit, Handle::new().map(forget_handle).unwrap()).unwrap();
     let mut ports = Ports::default();
     ports.open(&config).unwrap();
@@ -102,6 +108,7 @@ fn the_packet_path_allocates_nothing_in_steady_state() {
         "policy: { type: mtms, max_wait: 2ms, max_size: 1200 }",
         "policy: { type: mt, max_wait: 2ms }, compress: true",
         "policy: { type: mt, max_wait: 2ms }, compress: best",
+        "policy: { type: mt, max_wait: 2ms }, reliable: true, buffer: 16KiB",
         "policy: { type: slot, interval: 1ms, size: 1200 }",
     ] {
         let mut site = Site::new(class);

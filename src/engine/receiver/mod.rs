@@ -4,12 +4,13 @@
 //! |---|---|---|
 //! | open | Decrypts the frame, and refuses a replay | [`crate::link::Link::open`] |
 //! | decode | Decompresses | [`Reader::read`] |
-//! | unpack | Reads the records, and joins pieces | [`Reader::unpack`] |
+//! | unpack | Reads the records, joins pieces, and skips repeats | [`Reader::unpack`] |
 //! | admit | Checks that the peer may send each packet | `admit.rs` |
 //! | restore | Rebuilds the datagram or packet, and delivers it | `restore.rs` |
 //! | repair | Keeps protected frames. Those that it rebuilds enter at *decode* | [`Reader::repair`] |
 
 mod admit;
+mod received;
 mod restore;
 
 pub use admit::Conversations;
@@ -19,12 +20,14 @@ use super::shared::Shared;
 use super::stats::{DropReason, PeerStats, Rejection};
 use super::{Delivery, PeerId, PeerSettings};
 use crate::codec::{Decoders, IncomingFlows, IncomingTcp, Pieces, Proposed};
-use crate::link::{Offered, Origin, PeerChange, ReceiveWindow};
+use crate::link::{Established, Offered, Origin, PeerChange, ReceiveWindow};
 use crate::packet::Reassembler;
 use crate::repair::Store;
 use crate::time::Time;
 use crate::wire::{Piece, Preamble, Record, Records};
 use admit::CachedDecision;
+use received::ReceivedNumbers;
+use restore::Restored;
 
 /// What a receiver borrows for the length of one frame.
 pub struct Context<'a, F> {
@@ -49,15 +52,18 @@ pub enum Traffic {
 }
 
 /// What a frame held, besides the packets that were delivered.
-pub struct Contents {
+pub struct Contents<'p> {
     pub traffic: Traffic,
-    pub preamble: Preamble,
+    pub preamble: Preamble<'p>,
+    /// Those without numbers, which reports count.
     packets: u32,
 }
 
 /// What is known of one epoch of the peer, and goes when that ends.
 #[derive(Default)]
 struct EpochState {
+    /// The epoch itself, from which packets' numbers count.
+    id: u64,
     store: Store,
     decoders: Decoders,
     pieces: Pieces,
@@ -75,6 +81,7 @@ pub struct Receiver {
     epoch: EpochState,
     former_hub: Option<Box<EpochState>>,
     pub conversations: Conversations,
+    pub numbers: ReceivedNumbers,
     fragments: Reassembler,
 }
 
@@ -83,6 +90,7 @@ struct Reader<'a, 'c, F> {
     context: &'a mut Context<'c, F>,
     epoch: &'a mut EpochState,
     conversations: &'a mut Conversations,
+    numbers: &'a mut ReceivedNumbers,
     fragments: &'a mut Reassembler,
 }
 
@@ -92,25 +100,27 @@ impl Receiver {
             epoch: EpochState::default(),
             former_hub: None,
             conversations: Conversations::new(shared),
+            numbers: ReceivedNumbers::default(),
             fragments: Reassembler::default(),
         }
     }
 
     /// Reads the plaintext of frame `sequence`, and any frames that it allows to be rebuilt.
-    pub fn receive<F: FnMut(Delivery)>(
+    pub fn receive<'p, F: FnMut(Delivery)>(
         &mut self,
         context: &mut Context<F>,
         origin: Origin,
         sequence: u64,
         is_protected: bool,
-        plaintext: &[u8],
-    ) -> Result<Contents, Rejection> {
+        plaintext: &'p [u8],
+    ) -> Result<Contents<'p>, Rejection> {
         let epoch = match (origin, &mut self.former_hub) {
             (Origin::FormerHub, Some(former)) => former,
             _ => &mut self.epoch,
         };
         let (conversations, fragments) = (&mut self.conversations, &mut self.fragments);
-        let mut reader = Reader { context, epoch, conversations, fragments };
+        let mut reader =
+            Reader { context, epoch, conversations, numbers: &mut self.numbers, fragments };
         let was_overtaken = !reader.context.window.is_newest(sequence);
         let contents = reader.read(sequence, plaintext)?;
         reader.repair(sequence, is_protected, was_overtaken, plaintext);
@@ -128,8 +138,13 @@ impl Receiver {
         self.epoch.decoders.accept_proposal(now, offered, &mut shared.codec, proposed)
     }
 
-    pub fn on_established(&mut self, peer: PeerChange) {
-        match peer {
+    /// Appends a receipt, if a numbered packet has come lately.
+    pub fn put_receipt(&self, out: &mut Vec<u8>) {
+        self.numbers.put_receipt(self.epoch.id, out);
+    }
+
+    pub fn on_established(&mut self, established: Established) {
+        match established.peer {
             PeerChange::Same => {}
             PeerChange::Restarted | PeerChange::Duplicate => {
                 let decoders = self.epoch.decoders.for_next_epoch();
@@ -139,6 +154,7 @@ impl Receiver {
                 self.former_hub = Some(std::mem::take(&mut self.epoch).into())
             }
         }
+        self.epoch.id = established.theirs.epoch;
     }
 
     pub fn forget_former_hub(&mut self) {
@@ -191,7 +207,7 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
 
     /// Decodes and unpacks a frame. One that cannot be decoded is left out of the window, so that
     /// no report confirms it.
-    fn read(&mut self, sequence: u64, plaintext: &[u8]) -> Result<Contents, Rejection> {
+    fn read<'p>(&mut self, sequence: u64, plaintext: &'p [u8]) -> Result<Contents<'p>, Rejection> {
         if !self.context.window.is_fresh(sequence) {
             return Err(Rejection::Replayed);
         }
@@ -208,52 +224,97 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         Ok(contents)
     }
 
-    fn unpack(&mut self, sequence: u64, mut preamble: Preamble, records: &[u8]) -> Contents {
+    fn unpack<'p>(
+        &mut self,
+        sequence: u64,
+        mut preamble: Preamble<'p>,
+        records: &[u8],
+    ) -> Contents<'p> {
         let (mut packets, mut pieces, mut has_parity) = (0, 0, false);
+        let mut next = preamble.numbering.map(|it| self.epoch.id.wrapping_add(it.first));
+        let first = next;
+        let mut take_number = || next.inspect(|number| next = Some(number.wrapping_add(1)));
         for record in Records(records) {
             match record {
-                Record::Flow { number, body } => {
-                    packets += 1;
-                    self.restore_flow(sequence, number, body);
-                }
-                Record::Tcp { number, body } => {
-                    packets += 1;
-                    self.restore_tcp(sequence, number, body);
-                }
-                Record::Whole(packet) => {
-                    packets += 1;
-                    self.restore_whole(packet);
+                Record::Flow { .. } | Record::Tcp { .. } | Record::Whole(_) => {
+                    packets += self.take_packet(sequence, record, take_number());
                 }
                 Record::Piece(piece) if pieces < Piece::MOST_IN_FRAME => {
                     pieces += 1;
-                    packets += u32::from(self.join(sequence, &piece));
+                    let number = piece.ends_record().then(&mut take_number).flatten();
+                    packets += self.join(sequence, &piece, number);
                 }
                 Record::Define(definition) => {
                     self.epoch.flows.define(definition, sequence, self.context.shared.limits.flows);
                 }
                 Record::Report(latest) => preamble.report = Some(latest),
                 Record::Parity(_) => has_parity = true,
-                Record::Proposal(_) | Record::Unknown => {}
+                Record::Proposal(_)
+                | Record::Numbering(_)
+                | Record::Receipt(_)
+                | Record::Unknown => {}
                 Record::Piece(_) | Record::Malformed => {
                     self.context.shared.node.rejected(Rejection::Undecodable).add(1)
                 }
             }
         }
-        let is_data = packets > 0 || pieces > 0 || has_parity;
+        let is_data = packets > 0 || next != first || pieces > 0 || has_parity;
         let traffic = if is_data { Traffic::Data } else { Traffic::Control };
         Contents { traffic, preamble, packets }
     }
 
-    /// Adds a piece to its record, and restores that if it is now whole. Says whether it was.
-    fn join(&mut self, sequence: u64, piece: &Piece) -> bool {
-        let limit = self.context.shared.limits.reassembly;
-        let Some(joined) = self.epoch.pieces.add(sequence, piece, limit) else { return false };
-        match Records(&joined.bytes).next() {
-            Some(Record::Flow { number, body }) => self.restore_flow(joined.first, number, body),
-            Some(Record::Whole(packet)) => self.restore_whole(packet),
-            _ => self.context.shared.drop_packets(DropReason::BadRecord, 1),
+    /// Delivers or drops the packet in a record. Returns 1 if reports count it, which they do
+    /// unless it has a number.
+    // Inlined so that the record's kind is looked at only once.
+    #[inline(always)]
+    fn take_packet(&mut self, sequence: u64, record: Record, number: Option<u64>) -> u32 {
+        if let Some(number) = number {
+            self.take_numbered(sequence, record, number);
+        } else if let Err(reason) = self.restore(sequence, record) {
+            self.context.shared.drop_packets(reason, 1);
         }
+        number.is_none().into()
+    }
+
+    #[inline(never)]
+    fn take_numbered(&mut self, sequence: u64, record: Record, number: u64) {
+        if self.numbers.is_repeat(number) {
+            self.context.stats.repeats_ignored.add(1);
+            if let Record::Tcp { number, body } = record {
+                self.skip_tcp(sequence, number, body);
+            }
+            return;
+        }
+        match self.restore(sequence, record) {
+            // Its frame came so late that the flow's number has a new meaning. It will come again.
+            Err(DropReason::UnknownFlow) => return,
+            Err(reason) => self.context.shared.drop_packets(reason, 1),
+            Ok(()) => {}
+        }
+        self.numbers.insert(number..=number);
+        self.context.stats.packets_received.add(1);
+    }
+
+    #[inline(always)]
+    fn restore(&mut self, sequence: u64, record: Record) -> Restored {
+        match record {
+            Record::Flow { number, body } => self.restore_flow(sequence, number, body),
+            Record::Tcp { number, body } => self.restore_tcp(sequence, number, body),
+            Record::Whole(packet) => self.restore_whole(packet),
+            _ => Err(DropReason::BadRecord),
+        }
+    }
+
+    /// Adds a piece to its record. If that is now whole, does as [`Reader::take_packet`].
+    fn join(&mut self, sequence: u64, piece: &Piece, number: Option<u64>) -> u32 {
+        let limit = self.context.shared.limits.reassembly;
+        let Some(joined) = self.epoch.pieces.add(sequence, piece, number, limit) else { return 0 };
+        let may_be_split =
+            |record: &Record| matches!(record, Record::Flow { .. } | Record::Whole(_));
+        let record = Records(&joined.bytes).next().filter(may_be_split);
+        let counted =
+            self.take_packet(joined.first, record.unwrap_or(Record::Malformed), joined.number);
         self.epoch.pieces.recycle(joined);
-        true
+        counted
     }
 }

@@ -13,7 +13,7 @@ use crate::packet::{
 use crate::time::Time;
 use crate::wire::{Form, Shape};
 
-type Restored = Result<(), DropReason>;
+pub type Restored = Result<(), DropReason>;
 
 /// Where an admitted packet goes.
 struct Exit<'a, F> {
@@ -132,14 +132,7 @@ impl<F> Context<'_, F> {
 impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
     /// Restores a record of flow `number` that came in frame `sequence`.
     #[inline(always)]
-    pub(super) fn restore_flow(&mut self, sequence: u64, number: u32, body: &[u8]) {
-        if let Err(reason) = self.try_restore_flow(sequence, number, body) {
-            self.context.shared.drop_packets(reason, 1);
-        }
-    }
-
-    #[inline(always)]
-    fn try_restore_flow(&mut self, sequence: u64, number: u32, body: &[u8]) -> Restored {
+    pub(super) fn restore_flow(&mut self, sequence: u64, number: u32, body: &[u8]) -> Restored {
         let context = &mut *self.context;
         let flow = self.epoch.flows.get(number, sequence).ok_or(DropReason::UnknownFlow)?;
         if flow.key.protocol() != Protocol::UDP {
@@ -153,64 +146,61 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
     }
 
     /// The same for a TCP flow.
-    pub(super) fn restore_tcp(&mut self, sequence: u64, number: u32, body: &[u8]) {
+    pub(super) fn restore_tcp(&mut self, sequence: u64, number: u32, body: &[u8]) -> Restored {
         let context = &mut *self.context;
-        let flow = self.epoch.flows.get(number, sequence).ok_or(DropReason::UnknownFlow);
-        let restored = flow.and_then(|flow| {
-            let Shape { form, tos, ttl, dont_fragment, label, .. } = flow.shape;
-            if flow.key.protocol() != Protocol::TCP {
-                return Err(DropReason::BadRecord);
-            }
-            // Later packets are written against this one even if it is not admitted.
-            let segment = flow.state.tcp.get_or_insert_default().read(sequence, form, body);
-            let segment = segment.ok_or(DropReason::BadRecord)?;
-            let generation = context.sent_flows.generation;
-            let decide = || context.admit(self.conversations, &flow.key);
-            let egress = flow.state.decision.get(generation, decide)?;
-            if egress.as_datagram {
-                return Err(DropReason::Undeliverable);
-            }
-            let (packet, fields) =
-                (&mut context.shared.packet, IpFields { tos, ttl, id: 0, dont_fragment, label });
-            segment.rebuild(packet, &flow.key, fields).ok_or(DropReason::BadRecord)?;
-            Exit { peer: context.peer, egress, deliver: context.deliver }
-                .emit(Content::Packet(packet), 1);
-            Ok(())
-        });
-        if let Err(reason) = restored {
-            context.shared.drop_packets(reason, 1);
+        let flow = self.epoch.flows.get(number, sequence).ok_or(DropReason::UnknownFlow)?;
+        let Shape { form, tos, ttl, dont_fragment, label, .. } = flow.shape;
+        if flow.key.protocol() != Protocol::TCP {
+            return Err(DropReason::BadRecord);
+        }
+        // Later packets are written against this one even if it is not admitted.
+        let segment = flow.state.tcp.get_or_insert_default().read(sequence, form, body);
+        let segment = segment.ok_or(DropReason::BadRecord)?;
+        let generation = context.sent_flows.generation;
+        let decide = || context.admit(self.conversations, &flow.key);
+        let egress = flow.state.decision.get(generation, decide)?;
+        if egress.as_datagram {
+            return Err(DropReason::Undeliverable);
+        }
+        let (packet, fields) =
+            (&mut context.shared.packet, IpFields { tos, ttl, id: 0, dont_fragment, label });
+        segment.rebuild(packet, &flow.key, fields).ok_or(DropReason::BadRecord)?;
+        Exit { peer: context.peer, egress, deliver: context.deliver }
+            .emit(Content::Packet(packet), 1);
+        Ok(())
+    }
+
+    /// Reads a TCP packet that has come before, since later ones are written against it.
+    pub(super) fn skip_tcp(&mut self, sequence: u64, number: u32, body: &[u8]) {
+        let flow = self.epoch.flows.get(number, sequence);
+        if let Some(flow) = flow.filter(|flow| flow.key.protocol() == Protocol::TCP) {
+            flow.state.tcp.get_or_insert_default().read(sequence, flow.shape.form, body);
         }
     }
 
-    pub(super) fn restore_whole(&mut self, bytes: &[u8]) {
+    pub(super) fn restore_whole(&mut self, bytes: &[u8]) -> Restored {
         let context = &mut *self.context;
-        let Ok(packet) = Packet::parse(bytes) else {
-            return context.shared.drop_packets(DropReason::BadRecord, 1);
-        };
+        let packet = Packet::parse(bytes).map_err(|_| DropReason::BadRecord)?;
         // A fragment has to wait for the others if ports decide where it may go, or how.
         if packet.fragment.is_some()
             && (context.shared.has_udp_port
                 || !context.access_check(self.conversations).passes_without_ports(&packet.flow))
         {
-            return self.hold_fragment(&packet);
+            self.hold_fragment(&packet);
+            return Ok(());
         }
         let mut access = context.access_check(self.conversations);
-        let (decision, new_source) = (access.packet(&packet), access.new_source(&packet));
-        let restored = decision.and_then(|egress| {
-            let mut exit = Exit { peer: context.peer, egress: &egress, deliver: context.deliver };
-            if egress.as_datagram {
-                return exit.transport(packet.flow, packet.dscp(), packet.transport(), 1);
-            }
-            let bytes = new_source.map_or(packet.bytes, |source| {
-                icmp::with_source(&packet, source, &mut context.shared.packet);
-                &context.shared.packet
-            });
-            exit.emit(Content::Packet(bytes), 1);
-            Ok(())
-        });
-        if let Err(reason) = restored {
-            context.shared.drop_packets(reason, 1);
+        let (egress, new_source) = (access.packet(&packet)?, access.new_source(&packet));
+        let mut exit = Exit { peer: context.peer, egress: &egress, deliver: context.deliver };
+        if egress.as_datagram {
+            return exit.transport(packet.flow, packet.dscp(), packet.transport(), 1);
         }
+        let bytes = new_source.map_or(packet.bytes, |source| {
+            icmp::with_source(&packet, source, &mut context.shared.packet);
+            &context.shared.packet
+        });
+        exit.emit(Content::Packet(bytes), 1);
+        Ok(())
     }
 
     fn hold_fragment(&mut self, packet: &Packet) {

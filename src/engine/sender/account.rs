@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Sender;
 use super::code::Plaintext;
+use super::{Sender, Source};
 use crate::aggregate::{Close, Entry, Lane, Policy, Queue, Trigger};
 use crate::engine::Transmit;
 use crate::engine::shared::Shared;
@@ -16,9 +16,10 @@ use crate::time::{Time, nanos};
 /// ahead of it, and by this.
 const GRACE: Duration = Duration::from_millis(2);
 
-/// A frame that has been sealed, and whose packets are still in their lane.
+/// A frame that has been sealed, and whose packets are still in their queue.
 pub struct Frame<'a> {
     pub class: usize,
+    pub source: Source,
     pub close: Close,
     /// When the link became free for it.
     pub free_at: Time,
@@ -102,14 +103,18 @@ impl Sender {
     ) {
         let (class, Plaintext { packed, coded, fell_back }) = (frame.class, frame.plaintext);
         let (lane, state) = (&self.lanes[class], &mut self.states[class]);
-        let resent = lane.queue().resent().min(packed.ended.count);
-        let entries = &lane.queue().entries()[resent..packed.ended.count];
+        let reliable = state.reliable.as_deref();
+        let queue = frame.source.queue(lane, reliable);
+        let resent = match reliable.and_then(|it| it.first_number(frame.source)) {
+            Some(_) => packed.ended.count,
+            None => queue.resent().min(packed.ended.count),
+        };
+        let entries = &queue.entries()[resent..packed.ended.count];
         let (policy, count) = (&shared.classes[class].policy, entries.len());
         let close = frame.actual_close(policy);
         let on_time = policy.max_wait().map_or(u64::MAX, |wait| {
             nanos(wait).saturating_add(nanos(wait) / 10 + nanos(GRACE + frame_time))
         });
-        self.stats.packets_sent.add(count as u64);
         self.stats.packets_resent.add(resent as u64);
 
         let (stats, bytes) = (&state.stats, packed.record_bytes);
@@ -126,6 +131,10 @@ impl Sender {
         stats.late.add(record_times(histograms, entries, close.at, now, on_time));
         histograms.frame_packets.record(packed.ended.count as u64);
         histograms.frame_bytes.record(bytes as u64);
+        // The models are of the lane's own policy, which closed no other frames.
+        if frame.source != Source::Lane {
+            return;
+        }
         if let Some(last) = state.last_close.replace(close.at) {
             histograms.frame_gap.record(close.at.nanos_since(last));
         }

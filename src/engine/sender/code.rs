@@ -1,8 +1,8 @@
 //! Filling a frame after coding: the packer is given more than the path has room for, as much as
 //! the lane's last frames suggest will fit, and gives back whatever does not.
 
-use super::Sender;
 use super::pack::{Packed, Packer};
+use super::{LaneState, Sender, Source};
 use crate::aggregate::{Compress, Cut, Queue};
 use crate::codec::{Coded, CodingBackoff, Encoder, Job};
 use crate::engine::shared::Shared;
@@ -112,18 +112,19 @@ impl Sender {
         oldest.unwrap_or(link.next_sequence())
     }
 
-    /// Packs and codes what `cut` takes from a lane into `room`.
+    /// Packs and codes what `cut` takes from one of a class's queues into `room`.
     pub(super) fn pack_and_code(
         &mut self,
         now: Time,
         shared: &mut Shared,
         link: &mut Link,
-        class: usize,
+        (class, source): (usize, Source),
         cut: Cut,
         room: &mut [u8],
     ) -> Plaintext {
         let (sequence, oldest_repairable) = (link.next_sequence(), self.oldest_repairable(link));
-        let (queue, coding) = (self.lanes[class].queue(), &mut self.states[class].coding);
+        let LaneState { coding, reliable, .. } = &mut self.states[class];
+        let queue = source.queue(&self.lanes[class], reliable.as_deref());
         let tcp = self.accepts.tcp_headers.then_some(&mut self.tcp);
         let (flows, numbers) = (&self.flows, &mut self.numbers);
         let mut packer = Packer { flows, numbers, tcp, sequence, oldest_repairable };
@@ -151,21 +152,13 @@ impl Sender {
         Plaintext { packed, coded, fell_back }
     }
 
-    /// Puts a proposal ahead of the `len` bytes of plaintext in `room`, if one is due. Says whether so.
-    pub(super) fn add_proposal(
-        &mut self,
-        now: Time,
-        link: &Link,
-        room: &mut [u8],
-        len: usize,
-    ) -> bool {
-        let (sequence, oldest) = (link.next_sequence(), self.oldest_repairable(link));
-        let proposal = self.encoders.model.propose(now, sequence, oldest, link.is_ask_due(now));
-        if let Some(proposal) = proposal {
-            room.copy_within(..len, Proposal::LEN);
-            proposal.put(&mut &mut *room);
+    /// The proposal that the next frame of a class is to make, if one is due.
+    pub(super) fn proposal(&mut self, now: Time, link: &Link, class: usize) -> Option<Proposal> {
+        if !self.states[class].coding.uses_model {
+            return None;
         }
-        proposal.is_some()
+        let (sequence, oldest) = (link.next_sequence(), self.oldest_repairable(link));
+        self.encoders.model.propose(now, sequence, oldest, link.is_ask_due(now))
     }
 }
 

@@ -18,6 +18,7 @@ pub struct Accepts {
     repair_frames: u16,
     frees_groups: bool,
     pub tcp_headers: bool,
+    pub receipts: bool,
     model: ModelOffer,
     /// As in [`crate::repair::PeerStore`].
     pub store_share: usize,
@@ -37,7 +38,13 @@ impl Sender {
                     let protector = Protector::default();
                     (
                         Lane::new(class, memory),
-                        LaneState { stats, last_close: None, coding: Coding::default(), protector },
+                        LaneState {
+                            stats,
+                            last_close: None,
+                            coding: Coding::default(),
+                            protector,
+                            reliable: None,
+                        },
                     )
                 });
             lane.configure(class, memory);
@@ -45,7 +52,13 @@ impl Sender {
             self.states.push(state);
         }
         self.fit_to_peer(shared);
-        for (lane, state) in old.into_iter().flatten() {
+        self.configure_reliable(shared);
+        let mut removed: Vec<_> = old.into_iter().flatten().collect();
+        for (lane, state) in &mut removed {
+            state.spool_all(shared, &mut self.flows, lane);
+            state.reliable.iter().for_each(|kept| self.reclassify_kept(shared, kept));
+        }
+        for (lane, state) in removed {
             self.reclassify(shared, &lane);
             account::show_queue(&state.stats, &Queue::EMPTY);
         }
@@ -63,7 +76,8 @@ impl Sender {
             self.discard(shared, DropReason::DuplicateKey);
         }
         if let Some(unconfirmed) = forgotten {
-            let resent = self.resend_refused(shared);
+            self.resend_kept();
+            let resent = self.resend_refused(shared) + self.confirmations.take_excused();
             shared.drop_packets(DropReason::Unconfirmed, unconfirmed.saturating_sub(resent).into());
             link.discount_resent(resent.saturating_sub(unconfirmed));
             self.numbers.on_forgotten();
@@ -78,11 +92,13 @@ impl Sender {
             repair_frames: theirs.repair_frames,
             frees_groups: theirs.features.frees_groups,
             tcp_headers: theirs.features.tcp_headers && shared.local.offer.features.tcp_headers,
+            receipts: theirs.features.receipts && shared.local.offer.features.receipts,
             model: theirs.model,
             ..self.accepts
         };
         self.fit_to_peer(shared);
         self.stats.accepts_compression.set((theirs.dictionaries > 0).into());
+        self.stats.gives_receipts.set(self.accepts.receipts.into());
         self.stats.accepts_repair.set((theirs.repair_frames > 0).into());
     }
 

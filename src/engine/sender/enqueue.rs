@@ -2,15 +2,16 @@
 
 use super::Sender;
 use super::flows::{Flow, Opener};
-use crate::aggregate::{Entry, Lane, Overheads};
+use crate::aggregate::{Entry, Lane};
 use crate::codec::FlowId;
 use crate::engine::Inlet;
 use crate::engine::receiver::Conversations;
 use crate::engine::shared::Shared;
+use crate::engine::spool::StoredPacket;
 use crate::engine::stats::DropReason;
 use crate::packet::{FlowKey, Protocol};
 use crate::time::Time;
-use crate::wire::{Form, Shape, number};
+use crate::wire::{Form, Shape};
 
 /// A 5-tuple whose other header fields keep changing gets no more shapes than this. Its packets
 /// then travel whole, which is cheaper than a definition for each.
@@ -57,6 +58,10 @@ impl Sender {
             _ => {
                 let Outbound { key, shape, inlet, dscp, size, is_icmp_error, .. } = packet;
                 let opener = self.opener(key, inlet, is_icmp_error, opened_by_peer);
+                if opener == Opener::Here {
+                    (self.has_new_ways_back, shared.ways_back_changes) =
+                        (true, shared.ways_back_changes + 1);
+                }
                 self.open_flow(shared, Flow::new(*key, shape, inlet, opener), dscp, size)
             }
         };
@@ -66,9 +71,7 @@ impl Sender {
         };
         let (flow, len) = (self.flows.get(id), packet.lead.len() + packet.body.len());
         let class = flow.classes.pick(&shared.classes, packet.size);
-        let record = flow.tag_len + number::len(len) as u8;
-        let overheads = Overheads { record, native: flow.header_len };
-        let entry = Entry::new(packet.arrival, id, overheads, len);
+        let entry = flow.entry(id, packet.arrival, len);
         self.new_bytes += entry.size();
         self.push(
             shared,
@@ -83,6 +86,25 @@ impl Sender {
             },
         );
         Ok(())
+    }
+
+    /// The entry for a packet from a spool, whose flow it holds. `None` if there is no room for that.
+    pub(super) fn entry_for_stored(
+        &mut self,
+        shared: &Shared,
+        arrival: Time,
+        packet: &StoredPacket,
+    ) -> Option<Entry> {
+        let StoredPacket { key, shape, dscp, body, .. } = *packet;
+        let id = self.flows.find(&key, shape).or_else(|| {
+            // Unless the way back to its sender is known, the packet entitles the peer to nothing.
+            let known = self.flows.shapes_of(&key).next().map(|id| self.flows.get(id));
+            let (inlet, opener) =
+                known.map_or((Inlet::Socket, Opener::Peer), |it| (it.inlet, it.opener));
+            self.open_flow(shared, Flow::new(key, shape, inlet, opener), dscp, packet.size())
+        })?;
+        self.flows.hold(id);
+        Some(self.flows.get(id).entry(id, arrival, body.len()))
     }
 
     #[cold]
@@ -111,7 +133,7 @@ impl Sender {
 
     /// Opens a flow for a packet of `size`, or updates one that now comes in another way.
     #[cold]
-    fn open_flow(
+    pub(super) fn open_flow(
         &mut self,
         shared: &Shared,
         mut flow: Flow,
@@ -134,7 +156,8 @@ impl Sender {
         let class = flow.classes.pick(&shared.classes, size);
         let (travels_whole, is_tcp) = (flow.shape.is_none(), flow.key.protocol() == Protocol::TCP);
         let waiting = self.lanes.iter().flat_map(|lane| lane.queue().entries());
-        let added = self.flows.add(flow, class, waiting)?;
+        let kept = self.states.iter().flat_map(|state| &state.reliable).flat_map(|it| it.entries());
+        let added = self.flows.add(flow, class, waiting.chain(kept))?;
         shared.node.flows_evicted.add(added.evicted_another.into());
         self.flows.get_mut(added.id).tag_len =
             self.numbers.open(added.id, travels_whole, is_tcp) as u8;
@@ -156,19 +179,19 @@ impl Sender {
         }
     }
 
-    /// In a lane that is over half full, drops the oldest packets until `entry` fits, or `entry`
-    /// itself if it never would.
+    /// In a lane that is over half full, spools or drops the oldest packets until `entry` fits, or
+    /// drops `entry` itself if it never would.
     #[cold]
     fn make_room(&mut self, shared: &mut Shared, class: usize, entry: Entry) -> bool {
         shared.crowded = true;
+        if self.lanes[class].has_room_for(entry.size()) || self.spool_waiting(shared, class) {
+            return true;
+        }
         if !self.lanes[class].could_hold(entry.size()) {
             self.count_drop(shared, class, entry, DropReason::BufferFull);
             return false;
         }
-        let unless_room = |lane: &mut Lane| {
-            if lane.has_room_for(entry.size()) { None } else { lane.drop_oldest() }
-        };
-        self.drop_while(shared, class, DropReason::BufferFull, unless_room);
+        self.drop_for(shared, class, entry.size());
         true
     }
 

@@ -7,11 +7,12 @@ use std::hash::BuildHasher;
 use foldhash::fast::FixedState;
 use hashbrown::HashTable;
 
-use crate::aggregate::{Candidates, Class, Entry};
+use crate::aggregate::{Candidates, Class, Entry, Overheads};
 use crate::codec::FlowId;
 use crate::engine::Inlet;
 use crate::packet::{FlowKey, Protocol, udp_overhead};
-use crate::wire::Shape;
+use crate::time::Time;
+use crate::wire::{Shape, number};
 
 /// Which side began the conversation that a flow is part of.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,6 +64,13 @@ impl Flow {
             waiting: 0,
             is_recent: false,
         }
+    }
+
+    /// The entry of one of its packets, where `id` is the flow's own.
+    #[inline]
+    pub fn entry(&self, id: FlowId, arrival: Time, body_len: usize) -> Entry {
+        let record = self.tag_len + number::len(body_len) as u8;
+        Entry::new(arrival, id, Overheads { record, native: self.header_len }, body_len)
     }
 
     /// The class of one of its packets that has waited as `body`. TCP packets wait whole.
@@ -150,6 +158,13 @@ impl FlowTable {
         let bits = shape_bits(shape);
         let fits = |flow: &Flow| flow.shape_bits == bits && flow.key == *key;
         self.ids.find(self.hasher.hash_one(key), |&id| fits(self.get(id))).copied()
+    }
+
+    /// One shape of each 5-tuple.
+    pub fn distinct(&self) -> impl Iterator<Item = &Flow> {
+        let is_first =
+            |&(flow, id): &(&Flow, u32)| self.shapes_of(&flow.key).next() == Some(FlowId(id));
+        self.flows.iter().zip(0..).filter(is_first).map(|(flow, _)| flow)
     }
 
     /// Every shape of a 5-tuple.

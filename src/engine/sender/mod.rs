@@ -10,7 +10,7 @@
 //! | protect | Adds the frame to a repair group | [`Sender::send_frame`] |
 //! | seal | Encrypts it, and records it as sent | the same, and [`Link::seal_data`] |
 //!
-//! Reports come back through [`Sender::on_report`].
+//! Reports come back through [`Sender::on_report`]. `reliable/` keeps packets until then.
 
 mod account;
 mod code;
@@ -19,7 +19,9 @@ mod drop;
 mod enqueue;
 mod flows;
 mod pack;
+mod reliable;
 mod resend;
+mod ways_back;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,15 +34,16 @@ pub use flows::{FlowTable, Opener};
 use super::Transmit;
 use super::shared::Shared;
 use super::stats::{DropReason, LaneStats, PeerStats};
-use crate::aggregate::{Class, Close, Conditions, Entry, Lane, Scheduler, Trigger};
+use crate::aggregate::{Class, Close, Conditions, Cut, Entry, Lane, Scheduler, Trigger};
 use crate::codec::{Encoders, FlowId, FlowNumbers, Method, OutgoingTcp};
 use crate::link::{Event, Fate, FrameInfo, Item, Link, PLAINTEXT_AT, Sealed};
 use crate::repair::{PeerStore, Protector};
 use crate::time::Time;
-use crate::wire::{MAX_MESSAGE, Parity, Proposal, Report};
+use crate::wire::{MAX_MESSAGE, Numbering, Parity, Proposal, Receipt, Report};
 use code::{Coding, Plaintext};
 use configure::Accepts;
 use pack::Packed;
+use reliable::{Confirmations, Outage, Reliable, Source};
 use resend::Unsettled;
 
 /// What a sender has for its caller.
@@ -56,12 +59,15 @@ struct LaneState {
     last_close: Option<Time>,
     coding: Coding,
     protector: Protector,
+    reliable: Option<Box<Reliable>>,
 }
 
 /// The lanes that have a frame or parity due, a bit for each, and the earliest time that any has.
 struct Due {
     lanes: u64,
     earliest: Time,
+    /// A reliable lane has a backlog, even if that waits for the disk or for a report.
+    has_backlog: bool,
 }
 
 pub struct Sender {
@@ -75,6 +81,12 @@ pub struct Sender {
     encoders: Encoders,
     accepts: Accepts,
     unsettled: Unsettled,
+    confirmations: Confirmations,
+    outage: Outage,
+    /// How many reliable packets have been given a number.
+    packets_numbered: u64,
+    /// Whether any has changed since [`Sender::take_ways_back`].
+    has_new_ways_back: bool,
     /// The protected frames and parity sent so far.
     protected_frames: u64,
     /// The record bytes that have arrived since [`Sender::follow_link`] last ran.
@@ -99,6 +111,10 @@ impl Sender {
             encoders: Encoders::default(),
             accepts: Accepts::default(),
             unsettled: Unsettled::default(),
+            confirmations: Confirmations::default(),
+            outage: Outage::default(),
+            packets_numbered: 0,
+            has_new_ways_back: false,
             protected_frames: 0,
             new_bytes: 0,
             up_since: None,
@@ -109,6 +125,7 @@ impl Sender {
 
     pub fn needs_link(&self) -> bool {
         self.lanes.iter().any(|lane| lane.pads() || !lane.queue().entries().is_empty())
+            || self.reliable_lanes().any(|reliable| !reliable.is_empty())
     }
 
     /// Tells the link of new packets, and acts on its having gone down or come up.
@@ -121,10 +138,9 @@ impl Sender {
         if std::mem::replace(&mut self.up_since, link.up_since()) != self.up_since {
             self.lanes.iter_mut().for_each(Lane::restart_split);
             if self.up_since.is_some() {
-                link.start_backlog(
-                    now,
-                    self.lanes.iter().map(|it| it.queue().record_bytes()).sum(),
-                );
+                let waiting = self.lanes.iter().map(|lane| lane.queue().record_bytes());
+                let backlog = waiting.chain(self.reliable_lanes().map(Reliable::backlog_bytes));
+                link.start_backlog(now, backlog.fold(0, usize::saturating_add));
             }
         }
     }
@@ -142,7 +158,7 @@ impl Sender {
             if self.up_since.is_none() {
                 return Poll::WaitUntil(Time::NEVER);
             }
-            link.path.set_data_due(now, due.lanes != 0);
+            link.path.set_data_due(now, due.lanes != 0 || due.has_backlog);
             let wanted_at = if probe.is_some() { now } else { due.earliest };
             let ready_at = link.path.ready_at().max(wanted_at);
             if ready_at > now {
@@ -173,9 +189,11 @@ impl Sender {
     }
 
     fn due(&mut self, now: Time, shared: &mut Shared, link: &Link) -> Due {
-        let mut due = Due { lanes: 0, earliest: Time::NEVER };
+        let mut due = Due { lanes: 0, earliest: Time::NEVER, has_backlog: false };
         for class in 0..self.lanes.len() {
-            let close = self.next_close(now, shared, link, class).map(|close| close.at);
+            let close = self.next_frame(now, shared, link, class).map(|(_, close)| close.at);
+            due.has_backlog |=
+                self.states[class].reliable.as_ref().is_some_and(|it| it.backlog_bytes() > 0);
             let at = close.into_iter().chain(self.parity_due(now, link, class)).min();
             due.lanes |= u64::from(at.is_some_and(|at| at <= now)) << class;
             due.earliest = due.earliest.min(at.unwrap_or(Time::NEVER));
@@ -183,7 +201,7 @@ impl Sender {
         due
     }
 
-    /// Packs, codes, protects and seals the first frame of a lane.
+    /// Packs, codes, protects and seals the next frame of a class.
     fn send_frame(
         &mut self,
         now: Time,
@@ -192,20 +210,24 @@ impl Sender {
         class: usize,
         buffer: &mut [u8],
     ) -> Option<Transmit> {
-        let close = self.next_close(now, shared, link, class)?;
-        // A frame that the link held up also takes what arrived until the link was free for it.
-        let free_at = link.path.ready_at().max(self.open_since(shared));
-        let (cut, store) = (self.lanes[class].cut(close, free_at, now), self.peer_store(link));
+        let (source, close) = self.next_frame(now, shared, link, class)?;
+        let (cut, free_at) = self.cut(now, shared, link, class, (source, close));
+        let (numbering, store) = (self.numbering(link, class, source), self.peer_store(link));
         let (room, capacity) =
             (&mut buffer[PLAINTEXT_AT..][..self.room(link, class)], self.capacity(link, class));
 
         let record_room = &mut room[..self.record_room(link, class)];
-        let plaintext = self.pack_and_code(now, shared, link, class, cut, record_room);
+        let plaintext = self.pack_and_code(now, shared, link, (class, source), cut, record_room);
         let Plaintext { packed, ref coded, .. } = plaintext;
-        let proposes =
-            self.states[class].coding.uses_model && self.add_proposal(now, link, room, coded.len);
-        let len = coded.len + usize::from(proposes) * Proposal::LEN;
-        // A report would show in the size of a padded frame.
+        let sent_numbering = numbering.filter(|_| self.accepts.receipts);
+        let mut len = coded.len;
+        if let Some(numbering) = sent_numbering {
+            // The size of a padded frame must not vary.
+            let added = if cut.pad { Numbering::MAX_LEN } else { numbering.len() };
+            numbering.put(prepend(room, &mut len, added));
+        }
+        let proposal = self.proposal(now, link, class);
+        proposal.iter().for_each(|it| it.put(&mut prepend(room, &mut len, Proposal::LEN)));
         let len = if cut.pad { len } else { link.add_report(now, room, len) };
 
         let (lane, protector) = (&self.lanes[class], &mut self.states[class].protector);
@@ -218,34 +240,63 @@ impl Sender {
 
         let is_at_capacity = close.trigger == Trigger::Size && lane.max_size() == capacity;
         let wasted_bytes = self.numbers.repeated_bytes() + self.tcp.wasted_bytes();
+        let asks_for_kept = numbering.is_some()
+            && self.asks_for_kept(now, link, class, (source, close), &packed)
+            || !self.accepts.receipts && self.confirmations.needs_report(link);
+        let packets = packed.ended.count as u16;
         let info = FrameInfo {
             len,
-            packets: packed.ended.count as u16,
+            packets: if sent_numbering.is_some() { 0 } else { packets },
             record_bytes: packed.record_bytes,
             is_compressed: coded.method != Method::Plain,
             protected,
             filled: packed.filled || is_at_capacity && capacity < MAX_MESSAGE,
-            needs_report: proposes,
+            needs_report: proposal.is_some() || asks_for_kept,
             wants_report: coded.wants_report || wasted_bytes >= link.path.report_size(),
             ready: close.at.max(free_at),
         };
         let sealed = link.seal_data(now, buffer, info)?;
 
         let frame_time = link.path.time_for(link.path.mtu.size());
-        let counted = account::Frame { class, close, free_at, plaintext: &plaintext };
+        let counted = account::Frame { class, source, close, free_at, plaintext: &plaintext };
         self.count_frame(now, shared, counted, frame_time);
-        if link.dials() {
-            let (sequence, queue) = (link.next_sequence() - 1, self.lanes[class].queue());
-            self.unsettled.keep(sequence, queue, packed.ended, self.flows.generation);
+        match numbering {
+            Some(numbering) => {
+                self.keep_sent(now, shared, link, (class, source), &packed, numbering)
+            }
+            None => self.remove_sent(shared, link, class, &packed),
         }
-        self.remove_sent(shared, class, &packed);
         self.lanes[class].departed(now, close, link.path.busy_until(now), frame_time);
-        Some(self.on_sealed(shared, link, class, sealed, info.packets))
+        Some(self.on_sealed(shared, link, class, sealed, packets))
+    }
+
+    /// What a frame takes, and when the link became free for it. One that was held up also takes
+    /// what arrived until then.
+    fn cut(
+        &mut self,
+        now: Time,
+        shared: &Shared,
+        link: &Link,
+        class: usize,
+        (source, close): (Source, Close),
+    ) -> (Cut, Time) {
+        let (lane, free_at) =
+            (&self.lanes[class], link.path.ready_at().max(self.open_since(shared)));
+        let Some(reliable) = &mut self.states[class].reliable else {
+            return (lane.cut(close, free_at, now), free_at);
+        };
+        let free_at = free_at.max(reliable.window_opened_at());
+        (reliable.cut(source, lane, lane.cut(close, free_at, now), self.accepts.receipts), free_at)
     }
 
     /// Takes the packets that ended in a frame out of their lane.
-    fn remove_sent(&mut self, shared: &mut Shared, class: usize, packed: &Packed) {
+    fn remove_sent(&mut self, shared: &mut Shared, link: &Link, class: usize, packed: &Packed) {
         let (lane, count) = (&mut self.lanes[class], packed.ended.count);
+        if link.dials() {
+            let sequence = link.next_sequence() - 1;
+            self.unsettled.keep(sequence, lane.queue(), packed.ended, self.flows.generation);
+        }
+        self.stats.packets_sent.add(count.saturating_sub(lane.queue().resent()) as u64);
         let entries = &lane.queue().entries()[..count];
         self.flows.release(entries);
         let counted: usize =
@@ -305,6 +356,7 @@ impl Sender {
         shared: &mut Shared,
         link: &mut Link,
         report: (u64, Report),
+        receipt: Receipt,
     ) {
         let on_event = |Event { sequence, item, fate }| match item {
             Item::Definition { number } if fate == Fate::Confirmed => {
@@ -324,29 +376,43 @@ impl Sender {
         self.unsettled.on_settled(settled.up_to);
         self.encoders.on_report(now, &mut shared.codec, settled.up_to, &report.1);
         self.stats.frames_lost.add(settled.lost_frames.into());
-        shared.drop_packets(DropReason::Lost, settled.lost_packets.into());
+        self.settle_reported(now, shared, link, (settled.up_to, &report.1), receipt);
+        let lost = settled.lost_packets.saturating_sub(self.confirmations.take_excused());
+        shared.drop_packets(DropReason::Lost, lost.into());
     }
 
     /// Closes every open frame and repair group.
     pub fn flush(&mut self, now: Time) {
         self.lanes.iter_mut().for_each(|lane| lane.flush(now));
-        self.states.iter_mut().for_each(|state| state.protector.flush(now));
+        for state in &mut self.states {
+            state.protector.flush(now);
+            state.reliable.iter_mut().for_each(|reliable| reliable.flush());
+        }
     }
 
-    fn next_close(
+    /// When a class's next frame closes, and from which of its queues it is packed.
+    fn next_frame(
         &mut self,
         now: Time,
         shared: &mut Shared,
         link: &Link,
         class: usize,
-    ) -> Option<Close> {
-        let conditions = Conditions {
+    ) -> Option<(Source, Close)> {
+        let (conditions, rng) = (self.conditions(now, shared, link, class), &mut shared.local.rng);
+        let live = self.lanes[class].next_close(&conditions, rng);
+        match &mut self.states[class].reliable {
+            None => live.map(|close| (Source::Lane, close)),
+            Some(reliable) => reliable.next_frame(live, &mut self.lanes[class], &conditions, rng),
+        }
+    }
+
+    fn conditions(&self, now: Time, shared: &Shared, link: &Link, class: usize) -> Conditions {
+        Conditions {
             now,
             room: self.capacity(link, class),
             open_since: self.open_since(shared),
             transmission: self.last_transmission,
-        };
-        self.lanes[class].next_close(&conditions, &mut shared.local.rng)
+        }
     }
 
     fn parity_due(&self, now: Time, link: &Link, class: usize) -> Option<Time> {
@@ -366,7 +432,10 @@ impl Sender {
 
     /// The part of that for coded records.
     fn record_room(&self, link: &Link, class: usize) -> usize {
-        self.room(link, class) - usize::from(self.states[class].coding.uses_model) * Proposal::LEN
+        let LaneState { coding, reliable, .. } = &self.states[class];
+        self.room(link, class)
+            - usize::from(coding.uses_model) * Proposal::LEN
+            - usize::from(reliable.is_some()) * Numbering::MAX_LEN
     }
 
     /// The record bytes that a class's frame is expected to hold. A slot has the size that it is given.
@@ -383,6 +452,13 @@ impl Sender {
             next_sequence: link.next_sequence(),
         }
     }
+}
+
+/// Makes room for `added` bytes ahead of the `len` in `plaintext`, and gives that room.
+fn prepend<'a>(plaintext: &'a mut [u8], len: &mut usize, added: usize) -> &'a mut [u8] {
+    plaintext.copy_within(..*len, added);
+    *len += added;
+    &mut plaintext[..added]
 }
 
 /// Whether a class whose bit is set in `due` has more than the lowest priority.

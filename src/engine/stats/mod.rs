@@ -3,8 +3,8 @@
 //! The books of a node:
 //!
 //! ```text
-//! packets in       = sent + queued + dropped before the link
-//! packets received = delivered + held as IP fragments + dropped after the link
+//! packets in + recovered = sent + queued + awaiting confirmation + spooled + dropped before the link
+//! packets received       = delivered + held as IP fragments + dropped after the link
 //! ```
 
 mod cell;
@@ -80,9 +80,9 @@ impl NodeStats {
 /// Byte counts are of IP packets, headers included.
 #[derive(Debug, Default)]
 pub struct PeerStats {
-    /// Packets that left in frames.
+    /// Packets that left in frames. A reliable one counts once it is confirmed.
     pub packets_sent: Counter,
-    /// Those that left again, because a restarted peer had not taken them.
+    /// Packets that left again, because they were lost or a restarted peer had not taken them.
     pub packets_resent: Counter,
     /// What the packets sent would have cost without Sheaf.
     pub native_bytes: Counter,
@@ -99,6 +99,8 @@ pub struct PeerStats {
     pub packets_received: Counter,
     /// Those that left this node. Whoever sends a `Delivery` counts it here or as dropped.
     pub packets_delivered: Counter,
+    /// Reliable packets that came a second time. They do not count as received.
+    pub repeats_ignored: Counter,
     /// Frames that the peer reported missing.
     pub frames_lost: Counter,
     /// The peer's frames that were rebuilt from parity.
@@ -134,6 +136,8 @@ pub struct PeerStats {
     /// 1 or 0: whether both ends allow `compress: best`, and use 8-byte tags.
     pub accepts_model: Counter,
     pub short_tags: Counter,
+    /// 1 or 0: whether the peer can tell a repeat of a reliable packet.
+    pub gives_receipts: Counter,
 }
 
 impl PeerStats {
@@ -176,6 +180,10 @@ pub struct LaneStats {
 
     pub queued_packets: Counter,
     pub queued_bytes: Counter,
+    /// Packets that have been read from the spool, and wait outside the lane.
+    pub loaded_packets: Counter,
+    /// Packets that have been sent, and are kept until the peer confirms them.
+    pub awaiting_packets: Counter,
     /// The `max_wait` in force, in nanoseconds, or `u64::MAX`. An `adaptive` lane chooses it.
     pub max_wait: Counter,
     /// The record bytes that a frame can hold, by the policy, the path MTU and what coding saves.

@@ -44,6 +44,10 @@ reasons! {
         BufferFull = "buffer_full",
         /// It waited longer than the class's `max_age`.
         Expired = "expired",
+        /// The class's `spool` was full, and it was the oldest.
+        SpoolFull = "spool_full",
+        /// Its record in the spool was damaged, or its file was gone.
+        SpoolDamaged = "spool_damaged",
         /// A reload removed its peer.
         PeerRemoved = "peer_removed",
         /// It waited for one of two nodes that share a key, and the other took the link.

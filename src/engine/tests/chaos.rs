@@ -8,12 +8,12 @@ use super::packets::udp;
 use super::tcp::tcp;
 use super::*;
 
-const GATEWAYS: usize = 3;
+pub const GATEWAYS: usize = 3;
 /// This gateway captures packets, of which those from even ports are TCP, and is delivered transparently. The others carry datagrams.
 const CAPTURING: usize = 2;
-const LONGEST_LATENCY: Duration = secs(16);
+pub const LONGEST_LATENCY: Duration = secs(16);
 /// The longest pause between two handshakes, and a little more.
-const RECOVERY: Duration = secs(65);
+pub const RECOVERY: Duration = secs(65);
 
 fn random_class(rng: &mut ChaCha8Rng, port: Option<u16>) -> Class {
     let (wait, size) = (ms(rng.random_range(1..200)), rng.random_range(100..1300));
@@ -49,7 +49,7 @@ fn random_class(rng: &mut ChaCha8Rng, port: Option<u16>) -> Class {
     }
 }
 
-fn randomise(rng: &mut ChaCha8Rng, settings: &mut Settings) {
+pub fn randomise(rng: &mut ChaCha8Rng, settings: &mut Settings) {
     let ports = [Some(rng.random_range(0..3)), None];
     settings.classes =
         ports[rng.random_range(0..2)..].iter().map(|&p| random_class(rng, p)).collect();
@@ -66,7 +66,7 @@ fn randomise(rng: &mut ChaCha8Rng, settings: &mut Settings) {
     }
 }
 
-fn send(net: &mut Net, gateway: usize, port: u16, size: usize, reply: bool) {
+pub fn send(net: &mut Net, gateway: usize, port: u16, size: usize, reply: bool) {
     let (payload, flow) = (net.payload(size), flow(gateway, port));
     let (from, to, flow) =
         if reply { (HUB, gateway, flow.reversed()) } else { (gateway, HUB, flow) };
@@ -80,7 +80,8 @@ fn send(net: &mut Net, gateway: usize, port: u16, size: usize, reply: bool) {
     }
 }
 
-fn fault(net: &mut Net) {
+/// `upset` restarts or reloads a node.
+fn fault(net: &mut Net, upset: &impl Fn(&mut Net, usize)) {
     let (gateway, node) = (net.rng.random_range(1..=GATEWAYS), net.rng.random_range(0..=GATEWAYS));
     let port = net.source_port(gateway);
     let (rng, wire) = (&mut net.network.rng, &mut net.network.nodes[gateway].wire);
@@ -92,12 +93,7 @@ fn fault(net: &mut Net) {
         4 => wire.mtu = rng.random_range(576..1500),
         5 => *wire = Wire::GOOD,
         6 => net.network.nodes[gateway].address.set_port(rng.random()),
-        7 => net.restart(node),
-        8 => {
-            let mut settings = net.network.nodes[node].settings.clone();
-            randomise(rng, &mut settings);
-            net.reload(node, |old| *old = settings);
-        }
+        7 | 8 => upset(net, node),
         9 | 10 => {
             let rate = *[1200, 20_000, 256_000, 10_000_000].choose(rng).unwrap();
             let queue = rng.random_range(1500..50_000);
@@ -116,9 +112,9 @@ fn fault(net: &mut Net) {
     }
 }
 
-fn simulate(seed: u64) {
+pub fn network(seed: u64, flows: u32, randomise: impl Fn(&mut ChaCha8Rng, &mut Settings)) -> Net {
     let mut net = Net::new(GATEWAYS, seed, |node, settings| {
-        settings.limits.flows = if seed.is_multiple_of(3) { 5 } else { 100 };
+        settings.limits.flows = flows;
         if node == HUB {
             settings.peers[CAPTURING - 1].deliver = Deliver::Transparent;
         }
@@ -129,21 +125,41 @@ fn simulate(seed: u64) {
         net.reload(node, |old| *old = settings);
         net.nodes[node].may_change_port = node != HUB && net.rng.random();
     }
+    net
+}
+
+pub fn run_with_faults(net: &mut Net, upset: impl Fn(&mut Net, usize)) {
     for _ in 0..150 {
         if net.rng.random_bool(0.15) {
-            fault(&mut net);
+            fault(net, &upset);
         }
         let (gateway, reply) = (net.rng.random_range(1..=GATEWAYS), net.rng.random_bool(0.3));
         for _ in 0..net.rng.random_range(1..6) {
             let largest = *[100, 100, 100, 600, 3000].choose(&mut net.rng).unwrap();
             let (port, size) = (net.rng.random_range(0..8), net.rng.random_range(0..largest));
-            send(&mut net, gateway, port, size, reply);
+            send(net, gateway, port, size, reply);
         }
         let pause = ms(net.rng.random_range(1..150));
         net.run(pause);
         net.check_books();
     }
+}
 
+fn simulate(seed: u64) {
+    let mut net = network(seed, if seed.is_multiple_of(3) { 5 } else { 100 }, randomise);
+    run_with_faults(&mut net, |net, node| {
+        if net.rng.random() {
+            return net.restart(node);
+        }
+        let mut settings = net.nodes[node].settings.clone();
+        randomise(&mut net.rng, &mut settings);
+        // Some classes keep their packets, to be dropped and reloaded among the others.
+        settings.classes[0].reliable = net.rng.random_bool(0.3);
+        if settings.classes[0].reliable {
+            net.allow_repeats();
+        }
+        net.reload(node, |old| *old = settings);
+    });
     check_recovery(&mut net);
 }
 
@@ -168,6 +184,10 @@ fn check_recovery(net: &mut Net) {
 
 #[test]
 fn under_every_fault_nothing_is_misdelivered_the_books_balance_and_all_recovers() {
+    for_each_seed(simulate);
+}
+
+pub fn for_each_seed(simulate: fn(u64)) {
     let seeds = std::env::var("SHEAF_SEEDS").unwrap_or_else(|_| "0..300".to_owned());
     let (first, end) = seeds.split_once("..").expect("SHEAF_SEEDS is like 0..1000");
     let seeds = first.parse().unwrap()..end.parse().unwrap();

@@ -2,11 +2,13 @@
 //! sent to that node and has not come yet, no frame may exceed the MTU, and the books must balance.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use tempfile::TempDir;
 
+use super::disk::Disk;
 use super::recorder::{Books, NodeBooks, Recorder};
 pub use super::recorder::{Got, Sent};
 use super::*;
@@ -14,6 +16,7 @@ use crate::engine::stats::PeerStats;
 use crate::link::PrivateKey;
 pub use crate::sim::{Bottleneck, Bursts, HUB, Loss, Wire};
 use crate::sim::{Network, Node};
+use crate::state::StateStats;
 
 pub const GATEWAY: usize = 1;
 pub const INLET: Inlet = Inlet::Udp { port: 0, local: 0 };
@@ -27,6 +30,11 @@ pub struct Net {
     /// Off for tests whose packets change form.
     pub checks_deliveries: bool,
     books: Books,
+    /// By node.
+    disks: HashMap<usize, Disk>,
+    /// What nodes had dropped, and held only in memory, when they were restarted.
+    earlier_drops: HashMap<(usize, &'static str), u64>,
+    lost_in_crashes: u64,
     serial: u64,
 }
 
@@ -76,6 +84,9 @@ impl Net {
             got: Vec::new(),
             checks_deliveries: true,
             books: Books::default(),
+            disks: HashMap::new(),
+            earlier_drops: HashMap::new(),
+            lost_in_crashes: 0,
             serial: 0,
         };
         for node in 0..=gateways {
@@ -147,15 +158,88 @@ impl Net {
     }
 
     pub fn reload(&mut self, node: usize, change: impl FnOnce(&mut Settings)) {
-        let node = &mut self.network.nodes[node];
+        let (books, node) = (&mut self.books.nodes[node], &mut self.network.nodes[node]);
         change(&mut node.settings);
+        // A peer that is removed takes its counters with it.
+        let stays =
+            |peer: &&Peer| node.settings.peers.iter().any(|it| it.public_key == peer.link.peer);
+        let removed = node.engine.peers.iter().filter(|peer| !stays(peer));
+        books.offered -= removed.map(|peer| peer.stats.packets_sent.get()).sum::<u64>();
         node.engine.reconfigure(self.network.now, node.settings.clone());
+        self.serve_disks();
     }
 
-    pub fn restart(&mut self, node: usize) {
+    /// Gives a node a `state_dir`.
+    pub fn add_disk(&mut self, node: usize) -> &mut Disk {
+        let disk = Disk::new(self.network.now, &mut self.network.nodes[node].engine);
+        self.disks.entry(node).insert_entry(disk).into_mut()
+    }
+
+    pub fn state_stats(&self, node: usize) -> Arc<StateStats> {
+        self.disks[&node].store.stats()
+    }
+
+    /// Says when a disk next has something to do.
+    fn serve_disks(&mut self) -> Time {
+        let Network { now, nodes, .. } = &mut self.network;
+        let next =
+            self.disks.iter_mut().map(|(&node, disk)| disk.serve(*now, &mut nodes[node].engine));
+        next.min().unwrap_or(Time::NEVER)
+    }
+
+    pub fn allow_repeats(&mut self) {
+        self.books.allows_repeats = true;
+    }
+
+    /// How many of the packets that were offered have not come.
+    pub fn undelivered(&self) -> u64 {
+        self.books.undelivered()
+    }
+
+    /// The most packets that crashes may have lost, or nodes have refused to deliver.
+    pub fn excused(&self) -> u64 {
+        let refused = |node| self.all_dropped(node, DropReason::NotAllowed);
+        self.lost_in_crashes + (0..self.nodes.len()).map(refused).sum::<u64>()
+    }
+
+    /// Stops a node as a daemon does whose time for sending has run out, and starts it again.
+    pub fn stop_and_start(&mut self, node: usize) {
+        let now = self.now;
+        self.nodes[node].engine.begin_stop(now);
+        self.drain(node);
+        self.nodes[node].engine.finish_stop();
+        self.drain(node);
+        self.serve_disks();
+        self.check_books();
+        let drops = DropReason::ALL.map(|reason| self.all_dropped(node, reason));
+        let engine = &mut self.network.nodes[node].engine;
+        let disk = self.disks.remove(&node).map(|disk| (disk.lag, disk.close(now, engine)));
+        self.start_again(node, disk, drops);
+    }
+
+    fn start_again(
+        &mut self,
+        node: usize,
+        disk: Option<(Duration, TempDir)>,
+        drops: [u64; DropReason::ALL.len()],
+    ) {
+        self.earlier_drops
+            .extend(DropReason::ALL.map(|reason| (node, reason.name())).into_iter().zip(drops));
         let Node { engine, settings, .. } = &mut self.network.nodes[node];
         *engine = Engine::new(settings.clone(), self.network.rng.random());
         self.books.nodes[node] = NodeBooks::new(settings);
+        let now = self.network.now;
+        self.disks.extend(disk.map(|(lag, folder)| (node, Disk::open(now, folder, lag, engine))));
+        self.serve_disks();
+    }
+
+    /// Crashes a node, and starts it again.
+    pub fn restart(&mut self, node: usize) {
+        self.serve_disks();
+        self.lost_in_crashes += self.nodes[node].engine.unfinished();
+        let drops = DropReason::ALL.map(|reason| self.all_dropped(node, reason));
+        let disk = self.disks.remove(&node).map(|Disk { folder, lag, .. }| (lag, folder));
+        self.start_again(node, disk, drops);
         if node == HUB {
             let (now, to_hub) = (self.network.now, self.sent.iter().filter(|it| it.from != HUB));
             let frames = to_hub.filter(|sent| sent.may_arrive_again(now));
@@ -217,8 +301,18 @@ impl Net {
     /// Runs everything before the end of `duration`. What falls on the end itself waits for the
     /// packets that the test may add then.
     pub fn run(&mut self, duration: Duration) {
+        let end = self.now + duration;
+        while !self.disks.is_empty() && self.now < end {
+            let until = self.serve_disks().min(end);
+            let (network, mut recorder) = self.split();
+            if until <= network.now || !network.step(until - Duration::from_nanos(1), &mut recorder)
+            {
+                network.now = network.now.max(until);
+            }
+        }
+        self.serve_disks();
         let (network, mut recorder) = self.split();
-        network.run_until(network.now + duration, &mut recorder);
+        network.run_until(end, &mut recorder);
     }
 
     /// Hands a message to whichever node has the address now.
@@ -255,10 +349,17 @@ impl Net {
     }
 
     pub fn check_books(&self) {
-        for (Node { engine, .. }, books) in self.nodes.iter().zip(&self.books.nodes) {
+        for (node, (Node { engine, .. }, books)) in
+            self.nodes.iter().zip(&self.books.nodes).enumerate()
+        {
             let dropped = |reasons: &[DropReason]| -> u64 {
-                reasons.iter().map(|&reason| engine.node_stats().dropped(reason).get()).sum()
+                reasons.iter().map(|&reason| self.dropped(node, reason)).sum()
             };
+            let (recovered, spooled) = (self.disks.get(&node))
+                .map_or((0, 0), |disk| (disk.store.stats().recovered.get(), disk.spooled(engine)));
+            let lanes = engine.stats().peers.into_iter().flat_map(|peer| peer.lanes);
+            let kept: u64 =
+                lanes.map(|it| it.awaiting_packets.get() + it.loaded_packets.get()).sum();
             let sum = |counter: fn(&PeerStats) -> u64| -> u64 {
                 engine.peers.iter().map(|peer| counter(&peer.stats)).sum()
             };
@@ -266,7 +367,8 @@ impl Net {
             let after = dropped(&DropReason::ALL[DropReason::UnknownFlow as usize..]);
             let queued =
                 engine.queued() - engine.peers.iter().map(|it| it.sender.resending()).sum::<u64>();
-            assert_eq!(books.offered, sum(|s| s.packets_sent.get()) + queued + before);
+            let sent = sum(|s| s.packets_sent.get());
+            assert_eq!(books.offered + recovered, sent + queued + kept + spooled + before);
             let held = sum(|s| s.fragments_held.get());
             assert_eq!(sum(|s| s.packets_received.get()), books.delivered + held + after);
         }
@@ -286,7 +388,14 @@ impl Net {
     }
 
     pub fn dropped(&self, node: usize, reason: DropReason) -> u64 {
-        self.nodes[node].engine.node_stats().dropped(reason).get()
+        let spools =
+            self.disks.get(&node).map_or(0, |it| it.store.stats().node.dropped(reason).get());
+        self.nodes[node].engine.node_stats().dropped(reason).get() + spools
+    }
+
+    /// The same, with the node's earlier runs.
+    pub fn all_dropped(&self, node: usize, reason: DropReason) -> u64 {
+        self.dropped(node, reason) + self.earlier_drops.get(&(node, reason.name())).unwrap_or(&0)
     }
 
     pub fn rejected(&self, node: usize, reason: Rejection) -> u64 {
@@ -330,6 +439,7 @@ impl DerefMut for Net {
 impl Drop for Net {
     fn drop(&mut self) {
         if !std::thread::panicking() {
+            self.serve_disks();
             self.check_books();
         }
     }

@@ -173,6 +173,6 @@ fn a_flush_sends_what_waits_and_what_cannot_leave_is_counted() {
     net.run(ms(6));
     assert_eq!(net.got.len(), 3);
     net.send(1, 30);
-    net.nodes[GATEWAY].engine.discard();
+    net.nodes[GATEWAY].engine.finish_stop();
     assert_eq!(net.dropped(GATEWAY, DropReason::Shutdown), 1);
 }

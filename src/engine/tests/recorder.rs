@@ -63,6 +63,8 @@ pub struct Books {
     pub nodes: Vec<NodeBooks>,
     /// Packets that a hub may have delivered before it restarted, and whose frame it then refuses.
     pub repeats_allowed: u32,
+    /// Whether any packet may come more than once.
+    pub allows_repeats: bool,
     /// What may still be delivered by a node with this key, and how often.
     owed: HashMap<(PublicKey, Option<FlowKey>, Vec<u8>), u32>,
 }
@@ -78,6 +80,10 @@ impl Books {
     pub fn offer(&mut self, from: usize, to: usize, flow: Option<FlowKey>, bytes: &[u8]) {
         *self.owed.entry((self.nodes[to].key, flow, bytes.to_vec())).or_default() += 1;
         self.nodes[from].offered += 1;
+    }
+
+    pub fn undelivered(&self) -> u64 {
+        self.owed.values().map(|&count| u64::from(count)).sum()
     }
 }
 
@@ -129,9 +135,12 @@ impl Tap for Recorder<'_> {
         if self.checks_deliveries {
             let owed = self.books.owed.get_mut(&(books.key, flow, bytes.to_vec()));
             let owed = owed.expect("delivered damaged, or to the wrong place");
-            let count =
-                if *owed == 0 && node == HUB { &mut self.books.repeats_allowed } else { owed };
-            *count = count.checked_sub(1).expect("delivered twice");
+            if *owed > 0 {
+                *owed -= 1;
+            } else if !self.books.allows_repeats {
+                let left = self.books.repeats_allowed.checked_sub(1).filter(|_| node == HUB);
+                self.books.repeats_allowed = left.expect("delivered twice");
+            }
         }
         books.delivered += u64::from(delivery.packets);
         let (bytes, reply_to) = (bytes.to_vec(), delivery.reply_to);

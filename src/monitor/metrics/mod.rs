@@ -14,7 +14,7 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub fn render(status: &Status) -> String {
     let mut text = String::new();
-    for group in [packets, peers, lanes, windows, classes, node] {
+    for group in [packets, peers, lanes, spools, windows, classes, node] {
         group(&mut text, status);
     }
     text
@@ -37,7 +37,7 @@ fn packets(text: &mut String, status: &Status) {
 #[rustfmt::skip]
 fn peers(text: &mut String, status: &Status) {
     let mut t = Table::new(text, status.peers.iter().map(|p| (vec![("peer", p.name.as_str())], p)));
-    t.counter("sheaf_packets_sent_total", "Packets that left in frames.", |p| p.savings.native_packets);
+    t.counter("sheaf_packets_sent_total", "Packets that left in frames. A reliable one counts once it is confirmed.", |p| p.savings.native_packets);
     t.counter("sheaf_packets_received_total", "Packets taken from the peer's frames.", |p| p.packets_received);
     t.counter("sheaf_packets_delivered_total", "The peer's packets that left this node.", |p| p.packets_delivered);
     t.counter("sheaf_native_bytes_total", "IP bytes that the packets sent would have cost without Sheaf.", |p| p.savings.native_bytes);
@@ -67,7 +67,9 @@ fn peers(text: &mut String, status: &Status) {
     t.gauge("sheaf_peer_accepts_compression", "1 if the peer accepts compressed frames.", |p| p.accepts_compression);
     t.gauge("sheaf_peer_accepts_model", "1 if both ends allow compress: best.", |p| p.accepts_model);
     t.gauge("sheaf_peer_short_tags", "1 if the link uses 8-byte tags.", |p| p.short_tags);
-    t.counter("sheaf_packets_resent_total", "Packets sent again because a restarted hub had not taken them.", |p| p.packets_resent);
+    t.counter("sheaf_packets_resent_total", "Packets sent again, because they were lost or a restarted hub had not taken them.", |p| p.packets_resent);
+    t.counter("sheaf_repeats_ignored_total", "Reliable packets that came a second time, and were not delivered again.", |p| p.repeats_ignored);
+    t.gauge("sheaf_peer_gives_receipts", "1 if the peer can tell a repeat of a reliable packet.", |p| p.gives_receipts);
     t.gauge("sheaf_peer_accepts_repair", "1 if the peer accepts parity.", |p| p.accepts_repair);
 }
 
@@ -101,8 +103,27 @@ fn lanes(text: &mut String, status: &Status) {
     t.counter("sheaf_lane_parity_bytes_total", "IP bytes of parity sent.", |l| l.parity_bytes);
     t.gauge("sheaf_lane_queued_packets", "Packets waiting.", |l| l.queued_packets);
     t.gauge("sheaf_lane_queued_bytes", "Record bytes waiting.", |l| l.queued_bytes);
+    t.gauge("sheaf_lane_awaiting_confirmation_packets", "Reliable packets that have left, and are kept until the peer confirms them.", |l| l.awaiting_confirmation);
     t.gauge("sheaf_lane_max_wait_seconds", "The max_wait in force, which an adaptive lane chooses.", |l| l.max_wait);
     t.gauge("sheaf_lane_max_size_bytes", "The record bytes that a frame can hold.", |l| l.max_size);
+}
+
+#[rustfmt::skip]
+fn spools(text: &mut String, status: &Status) {
+    let spools = status.state_dir.iter().flat_map(|state| &state.spools);
+    let mut t = Table::new(text, spools.map(|s| (vec![("peer", s.peer.as_str()), ("class", &s.class)], s)));
+    t.gauge("sheaf_spool_packets", "Packets that wait in the lane's spool.", |s| s.packets);
+    t.gauge("sheaf_spool_bytes", "The size of the spool's files.", |s| s.bytes);
+    t.gauge("sheaf_spool_limit_bytes", "The class's spool.", |s| s.limit);
+    t.gauge("sheaf_spool_oldest_age_seconds", "The age of the spool's first packet.", |s| s.oldest_age);
+    t.gauge("sheaf_spool_drain_seconds", "How long the spool will take to send.", |s| s.drain_time);
+
+    let mut t = Table::new(text, status.state_dir.iter().map(|state| (Vec::new(), state)));
+    t.counter("sheaf_spool_recovered_packets_total", "Packets that an earlier run had left in the spools.", |_| status.packets.recovered);
+    t.gauge("sheaf_spool_orphaned_packets", "Spooled packets whose peer is not in the configuration.", |s| s.orphaned_packets);
+    t.gauge("sheaf_state_dir_ok", "0 while state_dir cannot be written, and spools use memory.", |s| s.error.is_none());
+    t.counter("sheaf_state_dir_errors_total", "Times that state_dir stopped working.", |s| s.errors);
+    t.counter("sheaf_state_dir_written_bytes_total", "Bytes written to files in state_dir.", |s| s.written_bytes);
 }
 
 #[rustfmt::skip]

@@ -34,7 +34,10 @@ fn everything(name: &str, number: f64) -> Status {
     let frames = [("timer".to_owned(), 1)].into();
     let lane = Lane { class: name.clone(), frames, max_wait: some, window, ..Lane::default() };
     let reason = Reason { reason: "kernel".to_owned(), count: 1, explanation: String::new() };
+    let spool = Spool { limit: Some(1), oldest_age: some, drain_time: some, ..Spool::default() };
+    let spools = vec![Spool { peer: name.clone(), class: name.clone(), ..spool }];
     Status {
+        state_dir: Some(StateDir { spools, ..StateDir::default() }),
         ports: [(name.clone(), 1)].into(),
         dropped: vec![reason.clone()],
         rejected: vec![reason],

@@ -90,6 +90,7 @@ function laneFacts(lane, settings) {
     "Gap SCV": optional(traffic?.gap_scv, number),
     Hurst: optional(traffic?.hurst, number),
     Waiting: count(lane.queued_packets),
+    "Awaiting confirmation": settings.reliable && count(lane.awaiting_confirmation),
     Late: count(lane.late),
     Buffer: bytes(settings.buffer),
     "Buffer needed": optional(lane.window?.advised_buffer, bytes),

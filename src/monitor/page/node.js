@@ -10,7 +10,7 @@ import { key, lines, roundUp } from "./plot.js";
 export const HISTORY = 60;
 
 /** @param {Status} status */
-export function alerts({ reload, peers }) {
+export function alerts({ reload, peers, state_dir }) {
   const down = peers.filter((peer) => peer.health === "down").map((peer) => peer.name);
   const others = down.length > 3 ? ` and ${count(down.length - 3)} more` : "";
   const overloads = peers.flatMap((peer) => {
@@ -23,7 +23,33 @@ export function alerts({ reload, peers }) {
       warning("Reload failed", `The old configuration stays. ${reload.error}`),
     down.length > 0 && warning("Down", `Packets wait for ${down.slice(0, 3).join(", ")}${others}.`),
     overloads.length > 0 && warning("Above the link's rate", overloads.slice(0, 3).join(" ")),
+    ...(state_dir ? spoolAlerts(state_dir) : []),
   ];
+}
+
+/** @param {NonNullable<Status["state_dir"]>} state */
+function spoolAlerts({ error, orphaned_packets, spools }) {
+  const backlogs = spools.filter((spool) => spool.packets > 0).map(backlog);
+  return [
+    error !== null && warning("The disk has failed", `Spools use memory instead: ${error}.`),
+    backlogs.length > 0 && warning("Backlog", backlogs.slice(0, 3).join(" ")),
+    orphaned_packets > 0 &&
+      warning(
+        "Packets without a peer",
+        `${count(orphaned_packets)} are spooled for a peer that is gone. The log says where.`,
+      ),
+  ];
+}
+
+/** @param {Spool} spool */
+function backlog(spool) {
+  const facts = [
+    `${count(spool.packets)} packets of ${spool.class} are spooled for ${spool.peer}`,
+    spool.limit !== null && `the spool is ${percent(spool.bytes / spool.limit)} full`,
+    spool.oldest_age !== null && `the oldest is ${seconds(spool.oldest_age)} old`,
+    spool.drain_time !== null && `sending them will take about ${seconds(spool.drain_time)}`,
+  ];
+  return `${facts.filter(Boolean).join("; ")}.`;
 }
 
 /**
@@ -63,7 +89,7 @@ export function tiles({ savings, packets, peers }) {
     tile(
       "Peers up",
       `${count(up)} of ${count(peers.length)}`,
-      `${count(packets.queued)} packets waiting`,
+      `${count(packets.queued + packets.spooled)} packets waiting`,
       peers.some((peer) => peer.health === "down") ? "bad" : "",
     ),
   );

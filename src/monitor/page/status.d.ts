@@ -5,12 +5,23 @@ interface Status {
   uptime: number;
   window: number;
   reload: { error: string | null };
-  packets: Record<"in" | "queued" | "sent" | "received" | "delivered" | "dropped", number>;
+  packets: Record<"in" | "queued" | "spooled" | "received" | "dropped", number>;
   savings: Savings;
   dropped: Reason[];
   rejected: Reason[];
   classes: Class[];
   peers: Peer[];
+  state_dir: { error: string | null; orphaned_packets: number; spools: Spool[] } | null;
+}
+
+interface Spool {
+  peer: string;
+  class: string;
+  packets: number;
+  bytes: number;
+  limit: number | null;
+  oldest_age: number | null;
+  drain_time: number | null;
 }
 
 interface Savings {
@@ -35,6 +46,7 @@ interface Class {
   buffer: number;
   compress: boolean;
   repair: boolean;
+  reliable: boolean;
   delay: Histogram;
 }
 
@@ -68,6 +80,7 @@ interface Lane {
   packets_sent: number;
   late: number;
   queued_packets: number;
+  awaiting_confirmation: number;
   record_bytes: number;
   compressed_bytes: number;
   fallback_frames: number;

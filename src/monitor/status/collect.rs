@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Books, Class, Health, Histogram, Lane, Peer, Reason, Report, Savings, Status};
+use super::{
+    Books, Class, Health, Histogram, Lane, Peer, Reason, Report, Savings, StateDir, Status,
+};
 use crate::aggregate::Trigger;
 use crate::config::ModelSettings;
 use crate::engine::stats::{
@@ -25,6 +27,7 @@ pub fn collect(node: &Node) -> Status {
     let mut status = Status { reload: state.reload.clone(), ..Status::default() };
     state.workers.iter().for_each(|worker| add_worker(&mut status, worker));
     let engines: Vec<_> = state.workers.iter().map(|worker| Arc::clone(&worker.stats)).collect();
+    let state_dir = state.state_dir.clone();
     drop(state);
 
     let now = (node.clock)();
@@ -37,9 +40,13 @@ pub fn collect(node: &Node) -> Status {
     }
     status.peers.sort_by(|a, b| a.name.cmp(&b.name));
 
+    status.state_dir = state_dir.as_ref().map(|stats| StateDir::of(stats, &status.peers, now));
+
+    let nodes =
+        engines.iter().map(|engine| &*engine.node).chain(state_dir.iter().map(|it| &it.node));
     let reason = |name: &str, explanation: &str, counter: &dyn Fn(&NodeStats) -> &Counter| Reason {
         reason: name.to_owned(),
-        count: engines.iter().map(|engine| counter(&engine.node).get()).sum(),
+        count: nodes.clone().map(|node| counter(node).get()).sum(),
         explanation: explanation.to_owned(),
     };
     let dropped = |why: DropReason| reason(why.name(), why.explanation(), &|n| n.dropped(why));
@@ -56,6 +63,11 @@ pub fn collect(node: &Node) -> Status {
     let packets = Books {
         entered: status.ports.values().sum(),
         queued: total(|peer| peer.lanes.iter().map(|lane| lane.queued_packets).sum()),
+        recovered: state_dir.as_ref().map_or(0, |stats| stats.recovered.get()),
+        spooled: state_dir.as_ref().map_or(0, |stats| stats.spooled()),
+        awaiting_confirmation: total(|peer| {
+            peer.lanes.iter().map(|it| it.awaiting_confirmation).sum()
+        }),
         sent: savings.native_packets,
         received: total(|peer| peer.packets_received),
         delivered: total(|peer| peer.packets_delivered),
@@ -100,6 +112,7 @@ fn add_class(classes: &mut Vec<Class>, ClassView { class, stats }: &ClassView) {
             compress: class.compress.is_on(),
             codec: class.compress.is_on().then(|| class.compress.name().to_owned()),
             repair: class.repair.is_some(),
+            reliable: class.reliable,
             ..Class::default()
         });
         classes.len() - 1
@@ -169,6 +182,8 @@ fn peer(
         accepts_model: stats.accepts_model.get() != 0,
         short_tags: stats.short_tags.get() != 0,
         packets_resent: stats.packets_resent.get(),
+        repeats_ignored: stats.repeats_ignored.get(),
+        gives_receipts: stats.gives_receipts.get() != 0,
         lanes,
     }
 }
@@ -177,16 +192,16 @@ fn peer(
 fn lane(class: &str, stats: &LaneStats, window: Option<Report>) -> Option<Lane> {
     let frames = Trigger::ALL.map(|trigger| (trigger.name(), stats.frames(trigger).get()));
     let frames = frames.into_iter().filter(|&(_, count)| count > 0);
-    let used = frames.clone().next().is_some()
-        || stats.queued_packets.get() > 0
-        || stats.overflowed.get() > 0;
+    let queued_packets = stats.queued_packets.get() + stats.loaded_packets.get();
+    let used = frames.clone().next().is_some() || queued_packets > 0 || stats.overflowed.get() > 0;
     used.then(|| Lane {
         class: class.to_owned(),
         frames: frames.map(|(trigger, count)| (trigger.to_owned(), count)).collect(),
         packets_sent: stats.packets_sent.get(),
         overflowed: stats.overflowed.get(),
         late: stats.late.get(),
-        queued_packets: stats.queued_packets.get(),
+        queued_packets,
+        awaiting_confirmation: stats.awaiting_packets.get(),
         queued_bytes: stats.queued_bytes.get(),
         record_bytes: stats.record_bytes.get(),
         compressed_bytes: stats.compressed_bytes.get(),

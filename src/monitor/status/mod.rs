@@ -4,6 +4,7 @@
 
 mod collect;
 mod report;
+mod spools;
 
 use std::collections::BTreeMap;
 
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use collect::collect;
 pub use report::{Report, Scored};
+pub use spools::{Spool, StateDir};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -30,6 +32,9 @@ pub struct Status {
     pub classes: Vec<Class>,
     /// In order of name.
     pub peers: Vec<Peer>,
+    /// If the node has one.
+    #[serde(default)]
+    pub state_dir: Option<StateDir>,
     pub work: Work,
     pub process: Process,
 }
@@ -47,7 +52,15 @@ pub struct Reload {
 pub struct Books {
     #[serde(rename = "in")]
     pub entered: u64,
+    /// Found in the spools, where an earlier run had left them.
+    #[serde(default)]
+    pub recovered: u64,
     pub queued: u64,
+    #[serde(default)]
+    pub spooled: u64,
+    /// Reliable packets that have left. They count as `sent` once the peer confirms them.
+    #[serde(default)]
+    pub awaiting_confirmation: u64,
     pub sent: u64,
     pub received: u64,
     pub delivered: u64,
@@ -94,6 +107,8 @@ pub struct Class {
     /// `fast` or `best`, if it compresses.
     pub codec: Option<String>,
     pub repair: bool,
+    #[serde(default)]
+    pub reliable: bool,
     pub wait: Histogram,
     pub delay: Histogram,
     pub frame_packets: Histogram,
@@ -158,9 +173,15 @@ pub struct Peer {
     /// Whether the last handshake agreed on 8-byte tags.
     #[serde(default)]
     pub short_tags: bool,
-    /// Packets that were sent again because a restarted hub had not taken them.
+    /// Packets that were sent again, because they were lost or a restarted hub had not taken them.
     #[serde(default)]
     pub packets_resent: u64,
+    /// Reliable packets that came from the peer a second time, and were not delivered again.
+    #[serde(default)]
+    pub repeats_ignored: u64,
+    /// Whether the peer can tell such a repeat.
+    #[serde(default)]
+    pub gives_receipts: bool,
     /// Those that have ever held a packet or sent a frame.
     pub lanes: Vec<Lane>,
 }
@@ -175,6 +196,8 @@ pub struct Lane {
     pub late: u64,
     pub queued_packets: u64,
     pub queued_bytes: u64,
+    #[serde(default)]
+    pub awaiting_confirmation: u64,
     pub record_bytes: u64,
     pub compressed_bytes: u64,
     /// Frames of a class with `compress: best` that the model was not asked to code.

@@ -5,14 +5,21 @@ mod format;
 pub use format::{bits, bytes, count, joules, number, percent, plain, seconds, table};
 
 use super::predict::{Figures, Prediction};
-use super::status::{Class, Health, Lane, Peer, Report, Status};
+use super::status::{Class, Health, Lane, Peer, Report, Spool, Status};
 
 /// The cell of a figure that does not exist.
 const NONE: &str = "-";
 
 /// Everything, as `sheaf status` prints it.
 pub fn render(status: &Status) -> String {
-    let parts = [summary(status), peers(status), queues(status), losses(status), lanes(status)];
+    let parts = [
+        summary(status),
+        peers(status),
+        queues(status),
+        spools(status),
+        losses(status),
+        lanes(status),
+    ];
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n\n")
 }
 
@@ -67,6 +74,27 @@ fn summary(status: &Status) -> String {
     ];
     let books = books.map(|(packets, what)| format!("{} {what}", count(packets)));
     lines.push(format!("Packets  {}", books.join(", ")));
+    if status.classes.iter().any(|class| class.reliable) || packets.recovered > 0 {
+        let [awaiting, spooled, recovered] =
+            [packets.awaiting_confirmation, packets.spooled, packets.recovered].map(count);
+        lines.push(format!(
+            "Reliable {awaiting} awaiting confirmation, {spooled} spooled, {recovered} recovered from an earlier run"
+        ));
+    }
+    if let Some(state) = &status.state_dir {
+        lines.extend(
+            state
+                .error
+                .iter()
+                .map(|error| format!("Disk     FAILED, so spools use memory: {}", plain(error))),
+        );
+        if let orphans @ 1.. = state.orphaned_packets {
+            let orphans = count(orphans);
+            lines.push(format!(
+                "Orphaned {orphans} spooled packets are for a peer that is gone; see the log"
+            ));
+        }
+    }
     for peer in &status.peers {
         if let Some((rate, offered)) = peer.rate.or(peer.estimated_rate).zip(peer.offered_rate)
             && offered > rate as f64
@@ -149,7 +177,7 @@ fn queues(status: &Status) -> String {
             count(lane.frames.values().sum()),
             count(lane.queued_packets),
             count(lane.late),
-            remarks(class, lane),
+            remarks(peer, class, lane),
         ])
     };
     let header =
@@ -157,14 +185,33 @@ fn queues(status: &Status) -> String {
     titled("Lanes", &header, each_lane(status).filter_map(row).collect())
 }
 
+fn spools(status: &Status) -> String {
+    let row = |spool: &Spool| {
+        vec![
+            format!("{} / {}", spool.peer, spool.class),
+            count(spool.packets),
+            bytes(spool.bytes as f64),
+            optional(spool.limit.map(|limit| limit as f64), bytes),
+            optional(spool.oldest_age, seconds),
+            optional(spool.drain_time.filter(|_| spool.packets > 0), seconds),
+        ]
+    };
+    let spools = status.state_dir.iter().flat_map(|state| &state.spools);
+    let header = ["lane", "packets", "on disk", "limit", "oldest", "time to drain"];
+    titled("Spools", &header, spools.map(row).collect())
+}
+
 /// What only some lanes have.
-fn remarks(class: &Class, lane: &Lane) -> String {
+fn remarks(peer: &Peer, class: &Class, lane: &Lane) -> String {
     let mut remarks = Vec::new();
     if let Some(ratio) = lane.compression_ratio().filter(|_| class.compress) {
         remarks.push(format!("compressed to {}", percent(ratio)));
     }
     if lane.fallback_frames > 0 {
         remarks.push(format!("{} frames without the model", count(lane.fallback_frames)));
+    }
+    if class.reliable && peer.handshakes > 0 && !peer.gives_receipts {
+        remarks.push("the peer's version may deliver a resent packet twice".to_owned());
     }
     if class.repair {
         remarks.push(format!("parity {}", bytes(lane.parity_bytes as f64)));

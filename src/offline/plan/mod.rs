@@ -25,7 +25,7 @@ pub use cost::{Buffers, Month, Monthly};
 pub use describe::Description;
 pub use recording::Recording;
 use sweep::Sweep;
-pub use sweep::{Candidate, RepairTrial};
+pub use sweep::{Candidate, ReliableTrial, RepairTrial};
 use trial::Run;
 pub use trial::Trial;
 
@@ -71,6 +71,7 @@ pub struct Plan {
     pub promised: Trial,
     pub within_budget: bool,
     pub repair: Option<Repair>,
+    pub reliable: bool,
     pub carry: Carry,
     pub delay_budget: f64,
     pub rate: Option<u64>,
@@ -85,6 +86,7 @@ pub struct Plan {
     pub link_loss: f64,
     pub link_loss_known: bool,
     pub repairs: Vec<RepairTrial>,
+    pub reliable_trial: ReliableTrial,
     #[serde(skip)]
     pub lane: Option<LaneReport>,
 }
@@ -114,11 +116,14 @@ pub fn plan(
         progress((played.get() as f64 / expected as f64).min(0.99));
     };
 
-    let mut sweep = Sweep { recording: tried, question, repair: None, progress };
-    // Parity takes its share of the link, so it is settled before the policy.
+    let mut sweep = Sweep { recording: tried, question, repair: None, reliable: false, progress };
+    // Parity and receipts take their share of the link, so they are settled before the policy.
     let link_loss = question.loss.unwrap_or(EXAMPLE_LOSS);
-    let repairs = sweep.repairs(link_loss);
-    sweep.repair = question.loss.and_then(|_| choose_repair(&repairs, question.max_loss));
+    let (repairs, reliable_trial) = (sweep.repairs(link_loss), sweep.resending(link_loss));
+    if question.loss.is_some() {
+        (sweep.repair, sweep.reliable) =
+            choose_protection(&repairs, reliable_trial, question.max_loss);
+    }
     let mut candidates = sweep.candidates();
     let shortfall = shortfall(&sweep, &candidates);
     if let Some(Shortfall { least_rate, .. }) = shortfall {
@@ -137,6 +142,7 @@ pub fn plan(
         shortfall,
         within_budget,
         repair: class.repair,
+        reliable: class.reliable,
         carry: recording.carry,
         delay_budget: question.delay_budget.as_secs_f64(),
         rate: whole.question.rate,
@@ -149,6 +155,7 @@ pub fn plan(
         link_loss,
         link_loss_known: question.loss.is_some(),
         repairs,
+        reliable_trial,
         lane,
         promised: run.trial,
     })
@@ -186,11 +193,18 @@ fn shortfall(sweep: &Sweep, candidates: &[Candidate]) -> Option<Shortfall> {
     })
 }
 
-/// The cheapest that keeps within `max_loss`, or failing that the one that loses least.
-fn choose_repair(trials: &[RepairTrial], max_loss: f64) -> Option<Repair> {
-    let rank = |trial: &RepairTrial| (trial.loss.max(max_loss), trial.ratio);
-    let best = trials.iter().reduce(|best, next| if rank(next) < rank(best) { next } else { best });
-    best?.repair
+/// A class's `repair` and `reliable`: the cheapest that keeps within `max_loss`, or failing that the
+/// one that loses least.
+fn choose_protection(
+    repairs: &[RepairTrial],
+    reliable: ReliableTrial,
+    max_loss: f64,
+) -> (Option<Repair>, bool) {
+    let repairs = repairs.iter().map(|trial| ((trial.repair, false), trial.loss, trial.ratio));
+    let all = repairs.chain([((None, true), reliable.loss, reliable.ratio)]);
+    let ranked = all.map(|(choice, loss, ratio)| (choice, (loss.max(max_loss), ratio)));
+    let best = ranked.reduce(|best, next| if next.1 < best.1 { next } else { best });
+    best.map_or((None, false), |(choice, _)| choice)
 }
 
 fn yaml(class: &Class, question: &Question) -> String {
@@ -210,5 +224,6 @@ fn yaml(class: &Class, question: &Question) -> String {
     let repair =
         |Repair { data, parity, .. }| format!("    repair: {{ data: {data}, parity: {parity} }}");
     lines.extend(class.repair.map(repair));
+    lines.extend(class.reliable.then(|| "    reliable: true".to_owned()));
     lines.join("\n") + "\n"
 }

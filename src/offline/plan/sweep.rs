@@ -45,6 +45,13 @@ pub struct RepairTrial {
     pub ratio: f64,
 }
 
+/// As [`RepairTrial`], but `loss` is what the run itself lost.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct ReliableTrial {
+    pub loss: f64,
+    pub ratio: f64,
+}
+
 /// As in a configuration. A plan leaves `max_wait` at its default.
 impl Serialize for Repair {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -58,19 +65,20 @@ pub struct Sweep<'a> {
     pub question: Question,
     /// For every policy that is tried.
     pub repair: Option<Repair>,
+    pub reliable: bool,
     pub progress: &'a dyn Fn(usize),
 }
 
 impl Sweep<'_> {
-    /// About how many trials [`Sweep::candidates`] and [`Sweep::repairs`] make.
-    pub const TRIALS: usize = 2 * (WAITS.len() + 2) + 4 + REPAIRS.len() + 1;
+    /// About how many trials [`Sweep::candidates`], [`Sweep::repairs`] and [`Sweep::resending`] make.
+    pub const TRIALS: usize = 2 * (WAITS.len() + 2) + 4 + REPAIRS.len() + 2;
 
     /// A timer gets the `max_size` that fills a frame, which is larger if that is compressed.
     pub fn class(&self, mut policy: Policy, compress: Compress) -> Class {
         if let Policy::Threshold(Thresholds { max_wait: Some(_), max_size, .. }) = &mut policy {
             *max_size = Some(if compress.is_on() { MAX_MESSAGE } else { self.frame() });
         }
-        Class { policy, compress, repair: self.repair, ..Class::default() }
+        Class { policy, compress, repair: self.repair, reliable: self.reliable, ..Class::default() }
     }
 
     pub fn run(&self, class: Class, loss: f64) -> Run {
@@ -109,8 +117,10 @@ impl Sweep<'_> {
 
     fn candidate(&self, policy: Policy, compress: Compress) -> Candidate {
         let run = self.run(self.class(policy, compress), 0.0);
-        let predictable =
-            !compress.is_on() && self.repair.is_none() && matches!(policy, Policy::Threshold(_));
+        let predictable = !compress.is_on()
+            && self.repair.is_none()
+            && !self.reliable
+            && matches!(policy, Policy::Threshold(_));
         let predicted_ratio = predictable.then(|| predicted_ratio(&run)).flatten();
         Candidate {
             within_budget: self.meets_budget(&run.trial),
@@ -185,6 +195,15 @@ impl Sweep<'_> {
             RepairTrial { repair, loss: run.expected_loss(loss), ratio: run.trial.ratio() }
         };
         [None].into_iter().chain(repairs).map(attempt).collect()
+    }
+
+    /// The same with `reliable` in place of repair.
+    pub fn resending(&self, loss: f64) -> ReliableTrial {
+        let question = Question { rate: None, ..self.question };
+        let sweep = Self { question, repair: None, reliable: true, ..*self };
+        let trial = sweep.run(sweep.class(self.timed(1.0), Compress::Fast), loss).trial;
+        let carried = trial.packets.max(1) as f64;
+        ReliableTrial { loss: 1.0 - trial.delivered as f64 / carried, ratio: trial.ratio() }
     }
 }
 

@@ -37,6 +37,7 @@ pub struct Report {
     pub messages_lost: u64,
     pub packets_in_lost_frames: u64,
     pub frames_repaired: u64,
+    pub packets_resent: u64,
     pub native_bytes: u64,
     pub uplink_bytes: u64,
     /// Parts of `uplink_bytes`.
@@ -92,6 +93,7 @@ impl Report {
         self.packets_in_lost_frames = totals.packets_in_lost_frames;
         self.control_bytes = link.stats.control_bytes.get();
         self.parity_bytes = link.lanes.iter().map(|lane| lane.parity_bytes.get()).sum();
+        self.packets_resent = link.stats.packets_resent.get();
         self.frames_repaired = hub.peers[0].stats.frames_repaired.get();
 
         // The gateway only hears of losses on the link, and may not have heard of the last.
@@ -118,7 +120,8 @@ fn classes<S: Serializer>(lanes: &[LaneReport], serializer: S) -> Result<S::Ok, 
             "name": lane.class.name,
             "policy": lane.class.policy,
             "compress": lane.class.compress.is_on(),
-        "codec": lane.class.compress,
+            "codec": lane.class.compress,
+            "reliable": lane.class.reliable,
             "packets": lane.packets,
             "frames": lane.frames,
             "traffic": lane.forecast.as_ref().map(|forecast| forecast.traffic),

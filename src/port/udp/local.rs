@@ -14,9 +14,9 @@ const MOST_LINK_LOCAL: usize = 4096;
 
 /// The address to which a device sent. Replies must come from the same address.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-struct LocalAddress {
-    address: Option<IpAddr>,
-    scope: u32,
+pub struct LocalAddress {
+    pub address: Option<IpAddr>,
+    pub scope: u32,
 }
 
 /// Numbers the host's addresses, because a flow has room for a number but not for an address.
@@ -41,9 +41,19 @@ impl LocalAddresses {
     pub(super) fn number(&mut self, received: &Received) -> u16 {
         let local = LocalAddress { address: received.local, scope: received.scope };
         if self.known[usize::from(self.latest)] != local {
-            self.latest = self.numbers.get(&local).copied().unwrap_or_else(|| self.add(local));
+            self.latest = self.number_of(local);
         }
         self.latest
+    }
+
+    pub fn number_of(&mut self, local: LocalAddress) -> u16 {
+        self.numbers.get(&local).copied().unwrap_or_else(|| self.add(local))
+    }
+
+    /// An unknown number is treated as 0.
+    #[inline]
+    pub fn address_of(&self, number: u16) -> LocalAddress {
+        self.known.get(usize::from(number)).copied().unwrap_or_default()
     }
 
     fn add(&mut self, local: LocalAddress) -> u16 {
@@ -73,10 +83,8 @@ impl LocalAddresses {
     }
 
     /// The envelope of a reply to a device that reached the address with this number.
-    /// An unknown number is treated as 0.
     pub(in crate::port) fn envelope(&self, number: u16, reply: &Datagram) -> Envelope {
-        let LocalAddress { address, scope } =
-            self.known.get(usize::from(number)).copied().unwrap_or_default();
+        let LocalAddress { address, scope } = self.address_of(number);
         let mut to = reply.flow.dst();
         if scope != 0 {
             to.set_ip(without_alias(to.ip(), scope));

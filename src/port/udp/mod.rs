@@ -15,7 +15,7 @@ use super::bpf::{ACCEPT, REJECT, jump, metadata, statement};
 use super::{Listener, Refusal};
 use crate::host::Interface;
 use crate::sys::socket::{self, set_option};
-pub use local::LocalAddresses;
+pub use local::{LocalAddress, LocalAddresses};
 use multicast::Memberships;
 pub use reader::UdpReader;
 
