@@ -38,7 +38,8 @@ fn run(name: &str, size: u64, payload: usize) {
     );
     pair.configure_gateway("", &yaml);
     pair.configure_hub(&format!("allow: ['{to}']"), "");
-    let packets = size / (payload + ADDRESS_LEN + RECORD_OVERHEAD) as u64;
+    // A thousandth is left for the files' headers.
+    let packets = (size - size / 1000) / (payload + ADDRESS_LEN + RECORD_OVERHEAD) as u64;
 
     pair.gateway.start();
     let device = Host::local().udp(local_address());

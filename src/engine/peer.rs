@@ -161,7 +161,7 @@ impl Peer {
                 };
                 if contents.preamble.proposal.is_none_or(accept) {
                     if !self.link.has_waiting_report() {
-                        self.receiver.numbers.on_receipt_sent();
+                        self.receiver.numbers.begin_receipt();
                     }
                     self.link.queue_report(now, report, |out| self.receiver.put_receipt(out));
                 }

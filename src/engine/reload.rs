@@ -24,6 +24,8 @@ impl Engine {
 
         let mut old: HashMap<_, _> =
             self.peers.drain(..).map(|peer| (peer.settings.public_key, peer)).collect();
+        let keys: HashMap<_, _> =
+            old.iter().map(|(&key, it)| (it.settings.name.clone(), key)).collect();
         let takes_all = shared.lone_peer_takes_all;
         let everywhere = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
         self.routes = Routes::default();
@@ -36,7 +38,13 @@ impl Engine {
             if served {
                 let mut peer = old.remove(&settings.public_key).unwrap_or_else(|| {
                     self.positions.push(None);
-                    Peer::new(shared, PeerId(self.positions.len() as u32 - 1), settings.clone())
+                    let id = PeerId(self.positions.len() as u32 - 1);
+                    let mut peer = Peer::new(shared, id, settings.clone());
+                    // A peer with a new key may still have packets in its spool that have come before.
+                    if let Some(namesake) = keys.get(&settings.name).and_then(|key| old.get(key)) {
+                        peer.receiver.numbers.clone_from(&namesake.receiver.numbers);
+                    }
+                    peer
                 });
                 peer.configure(now, shared, settings, &kept, memory);
                 self.positions[peer.id.0 as usize] = Some(self.peers.len() as u32);

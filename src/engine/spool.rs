@@ -12,6 +12,7 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, BufMut};
 
+use super::sender::lead_len;
 use super::stats::LaneId;
 use super::{Engine, PeerId};
 use crate::aggregate::{Candidates, Class};
@@ -26,14 +27,28 @@ const MOST_UNWRITTEN: usize = 8 << 20;
 pub enum SpoolRequest {
     /// The engine's peers and classes, at the start and after each reload.
     Attach(Attachment),
-    /// Adds packets behind those in a lane's spool.
-    Write(LaneId, StoredPackets),
+    Lane(LaneId, LaneRequest),
+}
+
+pub enum LaneRequest {
+    /// Adds packets behind those in the lane's spool.
+    Write(StoredPackets),
     /// Adds packets ahead of them.
-    PutBack(LaneId, StoredPackets),
+    PutBack(StoredPackets),
     /// Asks for a loan of about this many bytes.
-    Read(LaneId, usize),
+    Read(usize),
     /// Ends the loans up to this one.
-    Release(LaneId, LoanId),
+    Release(LoanId),
+}
+
+impl LaneRequest {
+    /// Those that it has for the disk.
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Write(packets) | Self::PutBack(packets) => packets.bytes(),
+            Self::Read(_) | Self::Release(_) => 0,
+        }
+    }
 }
 
 pub enum SpoolReply {
@@ -167,8 +182,7 @@ impl<'a> StoredPacket<'a> {
 
     /// What a class's `min_size` and `max_size` are held against.
     pub fn size(&self) -> usize {
-        let udp_shape = self.shape.filter(|_| self.key.protocol() == Protocol::UDP);
-        self.body.len() - udp_shape.map_or(0, |shape| shape.lead_len())
+        self.body.len() - lead_len(&self.key, self.shape)
     }
 }
 
@@ -189,11 +203,9 @@ impl SpoolRequests {
         self.unwritten < MOST_UNWRITTEN
     }
 
-    pub fn push(&mut self, request: SpoolRequest) {
-        if let SpoolRequest::Write(_, packets) | SpoolRequest::PutBack(_, packets) = &request {
-            self.unwritten += packets.bytes();
-        }
-        self.waiting.push_back(request);
+    pub fn push(&mut self, lane: LaneId, request: LaneRequest) {
+        self.unwritten += request.bytes();
+        self.waiting.push_back(SpoolRequest::Lane(lane, request));
     }
 }
 
@@ -210,7 +222,7 @@ impl Engine {
         });
         let attachment =
             Attachment { classes: self.shared.classes.clone(), peers: peers.collect() };
-        self.shared.spools.push(SpoolRequest::Attach(attachment));
+        self.shared.spools.waiting.push_back(SpoolRequest::Attach(attachment));
     }
 
     pub(crate) fn take_spool_request(&mut self) -> Option<SpoolRequest> {

@@ -48,14 +48,26 @@ pub struct Disk {
     pub retry_at: Option<Time>,
     pub clock: Clock,
     /// The lowest and the highest order that a segment has had.
-    pub orders: (i64, i64),
+    pub lowest_order: i64,
+    pub highest_order: i64,
+    /// Files that are done with, and that the disk would not delete.
+    undeleted: Vec<PathBuf>,
     pub stats: Arc<StateStats>,
 }
 
 impl Disk {
     pub fn new(path: &Path) -> Self {
         let (clock, stats) = Default::default();
-        Self { path: path.to_owned(), lock: None, retry_at: None, clock, orders: (0, 0), stats }
+        Self {
+            path: path.to_owned(),
+            lock: None,
+            retry_at: None,
+            clock,
+            lowest_order: 0,
+            highest_order: 0,
+            undeleted: Vec::new(),
+            stats,
+        }
     }
 
     /// Makes the directory if it is missing, and takes it for this daemon.
@@ -82,11 +94,11 @@ impl Disk {
 
     /// Whether the path no longer leads to the directory that was locked.
     pub fn has_vanished(&self) -> bool {
-        let identity =
-            |metadata: io::Result<fs::Metadata>| metadata.ok().map(|it| (it.dev(), it.ino()));
-        self.lock
-            .as_ref()
-            .is_some_and(|it| identity(it.metadata()) != identity(fs::metadata(&self.path)))
+        let Some(Ok(locked)) = self.lock.as_ref().map(File::metadata) else { return false };
+        match fs::metadata(&self.path) {
+            Ok(found) => (found.dev(), found.ino()) != (locked.dev(), locked.ino()),
+            Err(error) => unless_missing(error).is_ok(),
+        }
     }
 
     pub fn is_writable(&self) -> bool {
@@ -109,6 +121,22 @@ impl Disk {
         let written = create(&new).and_then(|mut file| file.write_all(bytes).and(file.sync_data()));
         written.and_then(|()| fs::rename(&new, path)).inspect_err(|_| _ = fs::remove_file(&new))?;
         self.stats.written_bytes.add(bytes.len() as u64);
+        Ok(())
+    }
+
+    pub fn delete(&mut self, now: Time, path: PathBuf) {
+        if let Err(error) = fs::remove_file(&path).or_else(unless_missing) {
+            self.undeleted.push(path);
+            self.on_failed(now, error);
+        }
+    }
+
+    /// Tries again what [`Disk::delete`] could not do, or the next run would send those packets again.
+    pub fn finish_deleting(&mut self) -> io::Result<()> {
+        while let Some(path) = self.undeleted.last() {
+            fs::remove_file(path).or_else(unless_missing)?;
+            self.undeleted.pop();
+        }
         Ok(())
     }
 
@@ -190,6 +218,10 @@ fn make_folder(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), make_folder)?;
     DirBuilder::new().mode(0o700).create(path)?;
     sync_parent(path)
+}
+
+pub fn unless_missing(error: io::Error) -> io::Result<()> {
+    if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
 }
 
 /// Makes a file's name outlast a power cut.

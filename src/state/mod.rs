@@ -8,8 +8,8 @@
 //! | File | Job |
 //! |---|---|
 //! | `thread` | Runs the store, so that no worker waits for the disk |
-//! | `store` | Gives each lane its spool, and passes on the requests |
-//! | `spool` | One lane's queue: its limit, its loans and `max_age` |
+//! | `store/` | Passes each request to its spool. `assign` gives the lanes their spools, and `recover` finds the files |
+//! | `spool`, `loans` | One lane's queue, with its limit and `max_age`. What the lane has read of it |
 //! | `segment` | One file of a spool |
 //! | `disk` | The directory's lock, version and health |
 //! | `recall` | The ways back to devices, and the numbers of packets received |
@@ -18,6 +18,7 @@
 mod clock;
 mod disk;
 mod format;
+mod loans;
 mod names;
 mod recall;
 mod segment;

@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 
-use super::disk::{self, Disk};
+use super::disk::{self, Disk, unless_missing};
 use super::format::{self, Header, Record};
 use super::names::{FolderName, Label, SegmentName};
 use crate::engine::spool::StoredPackets;
@@ -46,7 +46,9 @@ pub struct Segment {
     len: u64,
     /// The first record that has not been lent or dropped.
     pub next: Cursor,
-    /// Whether the log has been told.
+    /// It holds packets that a lane has put back in this run.
+    pub is_put_back: bool,
+    /// Whether the log has been told of damage.
     pub was_damaged: Cell<bool>,
 }
 
@@ -71,7 +73,7 @@ impl Segment {
 
     fn with(folder: FolderName, name: SegmentName, body: Body, len: u64) -> Self {
         let next = Cursor { offset: Header::LEN as u64, index: name.done };
-        Self { folder, name, body, len, next, was_damaged: Cell::new(false) }
+        Self { folder, name, body, len, next, is_put_back: false, was_damaged: Cell::new(false) }
     }
 
     /// Whatever follows the last sound record counts as one that is torn.
@@ -137,7 +139,7 @@ impl Segment {
             Body::File { writer, is_synced, .. } => {
                 let is_linked = |file: &&File| file.metadata().is_ok_and(|it| it.nlink() > 0);
                 let file = writer.as_ref().filter(is_linked).ok_or(io::ErrorKind::NotFound)?;
-                // A part of the records would be found again after a crash.
+                // Truncate after a failed write, or a restart would find some of these records twice.
                 file.write_all_at(&bytes, self.len).inspect_err(|_| _ = file.set_len(self.len))?;
                 disk.stats.written_bytes.add(bytes.len() as u64);
                 *is_synced = false;
@@ -175,29 +177,33 @@ impl Segment {
         if renamed.is_ok() {
             name.clone_from(&self.name);
         }
-        let unsynced = writer.as_ref().filter(|_| !std::mem::replace(is_synced, true));
-        let synced = unsynced.map_or(Ok(()), File::sync_data);
-        let named = if std::mem::take(is_new) { disk::sync_parent(&new) } else { Ok(()) };
-        writer.take_if(|_| !self.name.is_open);
         // A file that is gone is dealt with when it is read or written.
-        synced.and(renamed.and(named).or_else(unless_missing))
+        writer.as_ref().filter(|_| !*is_synced).map_or(Ok(()), File::sync_data)?;
+        if *is_new {
+            disk::sync_parent(&new).or_else(unless_missing)?;
+        }
+        (*is_synced, *is_new) = (true, false);
+        writer.take_if(|_| !self.name.is_open);
+        renamed.or_else(unless_missing)
+    }
+
+    pub fn is_synced(&self) -> bool {
+        matches!(self.body, Body::File { is_synced: true, .. })
     }
 
     fn needs_sync(&self) -> bool {
         matches!(&self.body, Body::File { name, is_synced, .. } if *name != self.name || !is_synced)
     }
 
-    pub fn delete(self, disk: &Disk) -> io::Result<()> {
-        if self.is_in_memory() {
-            Ok(())
-        } else {
-            fs::remove_file(self.path(disk)).or_else(unless_missing)
+    pub fn delete(self, now: Time, disk: &mut Disk) {
+        if !self.is_in_memory() {
+            disk.delete(now, self.path(disk));
         }
     }
 
     /// Passes records for as long as `take` wants them. It is also told how many damaged records
     /// come just before each. Returns the count of all damaged ones that were passed.
-    pub fn pass(
+    pub fn advance_while(
         &mut self,
         disk: &Disk,
         mut take: impl FnMut(&Record, u32) -> bool,
@@ -257,8 +263,4 @@ impl Segment {
         }
         Ok(bytes.into())
     }
-}
-
-fn unless_missing(error: io::Error) -> io::Result<()> {
-    if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
 }

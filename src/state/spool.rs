@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use super::disk::Disk;
 use super::format::Record;
+use super::loans::{Loans, OpenLoan};
 use super::names::{FolderName, Label};
-use super::segment::{Cursor, Segment};
+use super::segment::Segment;
 use super::stats::SpoolStats;
 use crate::aggregate::Class;
 use crate::engine::spool::{Loan, LoanId, StoredPackets};
@@ -22,24 +23,14 @@ const LARGEST_SEGMENT: u64 = 4 << 20;
 /// Packets that expire are dropped this late, so that each does not cost a write.
 const EXPIRY_SLACK: Duration = Duration::from_secs(1);
 
-/// Packets that a lane has read, and that stay on disk until it releases them.
-struct OpenLoan {
-    id: LoanId,
-    /// That of the segment.
-    order: i64,
-    start: Cursor,
-    packets: u32,
-}
-
 pub struct Spool {
     pub folder: FolderName,
     pub class: Class,
     /// Oldest first.
     segments: VecDeque<Segment>,
-    loans: VecDeque<OpenLoan>,
-    last_loan: LoanId,
-    /// The order of the segment with the first unread packet, and that packet's stamp.
-    oldest: Option<(i64, u32)>,
+    loans: Loans,
+    /// The salt of the segment with the first unread packet, and that packet's stamp.
+    oldest: Option<(u32, u32)>,
     /// When the spool began to drain, and how many packets it had then.
     drain_start: Option<(Time, u64)>,
     /// Whether the log has been told, since the spool was last empty.
@@ -49,19 +40,9 @@ pub struct Spool {
 
 impl Spool {
     pub fn new(folder: FolderName, class: Class) -> Self {
-        let (segments, loans, last_loan, stats) = Default::default();
+        let (segments, loans, stats) = Default::default();
         let (oldest, drain_start) = (None, None);
-        Self {
-            folder,
-            class,
-            segments,
-            loans,
-            last_loan,
-            oldest,
-            drain_start,
-            has_overflowed: false,
-            stats,
-        }
+        Self { folder, class, segments, loans, oldest, drain_start, has_overflowed: false, stats }
     }
 
     pub fn segments_mut(&mut self) -> impl Iterator<Item = &mut Segment> {
@@ -86,8 +67,10 @@ impl Spool {
 
     /// Gives up the segments, because the lane is gone. Loans that it never took up are unread again.
     pub fn into_segments(mut self, disk: &Disk) -> VecDeque<Segment> {
-        for OpenLoan { order, start, packets, .. } in self.loans.drain(..).rev() {
-            match self.segments.iter_mut().find(|segment| segment.name.order == order) {
+        for OpenLoan { salt, start, packets, .. } in
+            std::mem::take(&mut self.loans).into_unreleased()
+        {
+            match self.segments.iter_mut().find(|segment| segment.name.salt == salt) {
                 Some(segment) => segment.next = start,
                 None => disk.drop_packets(DropReason::SpoolFull, packets),
             }
@@ -109,8 +92,8 @@ impl Spool {
                 |it: &Segment| it.name.is_open && (it.is_in_memory() || disk.is_writable());
             if !self.segments.back().is_some_and(is_usable) {
                 self.close_last();
-                disk.orders.1 += 1;
-                self.segments.push_back(self.new_segment(disk, disk.orders.1));
+                disk.highest_order += 1;
+                self.segments.push_back(self.new_segment(disk, disk.highest_order));
             }
             let (size, last) = (self.segment_size(disk), self.segments.len() - 1);
             store(now, disk, &mut self.segments[last], &mut packets, size);
@@ -121,8 +104,10 @@ impl Spool {
     /// Adds packets ahead of all others, and syncs them, since the loans that they replace end next.
     pub fn put_back(&mut self, now: Time, disk: &mut Disk, mut packets: StoredPackets) {
         self.drain_start = None;
-        disk.orders.0 -= 1;
-        let mut segment = self.new_segment(disk, disk.orders.0);
+        self.loans.on_put_back();
+        disk.lowest_order -= 1;
+        let mut segment = self.new_segment(disk, disk.lowest_order);
+        segment.is_put_back = true;
         store(now, disk, &mut segment, &mut packets, u64::MAX);
         segment.name.is_open = false;
         segment.sync(disk).unwrap_or_else(|error| disk.on_failed(now, error));
@@ -160,7 +145,7 @@ impl Spool {
                     );
                 }
                 disk.drop_packets(reason, segment.unread());
-                segment.delete(disk).unwrap_or_else(|error| disk.on_failed(now, error));
+                segment.delete(now, disk);
             }
         }
     }
@@ -170,10 +155,10 @@ impl Spool {
         self.drop_unusable(now, disk)?;
         self.drain_start = self.drain_start.or(Some((now, self.unread())));
         let (mut packets, max_age) = (StoredPackets::default(), self.class.max_age);
-        self.last_loan.0 += 1;
+        let mut id = LoanId::default();
         if let Some(segment) = self.segments.iter_mut().find(|segment| segment.unread() > 0) {
-            let (order, start) = (segment.name.order, segment.next);
-            let damaged = segment.pass(disk, |record, damaged| {
+            let start = segment.next;
+            let damaged = segment.advance_while(disk, |record, damaged| {
                 let age = disk.clock.age(record.stamp, now);
                 let is_usable = damaged == 0 && max_age.is_none_or(|most| age <= most);
                 let takes = is_usable && packets.bytes() < size;
@@ -184,20 +169,15 @@ impl Spool {
             })?;
             count_damaged(disk, segment, damaged);
             if !packets.is_empty() {
-                self.loans.push_back(OpenLoan {
-                    id: self.last_loan,
-                    order,
-                    start,
-                    packets: packets.len() as u32,
-                });
+                id = self.loans.add(segment, start, packets.len() as u32);
             }
         }
         self.oldest = None;
-        Ok(Loan { id: self.last_loan, packets, left: self.unread_bytes() })
+        Ok(Loan { id, packets, left: self.unread_bytes() })
     }
 
     pub fn release(&mut self, now: Time, last: LoanId) {
-        self.loans.retain(|loan| loan.id > last);
+        self.loans.release(last);
         let drained = self.drain_start.map_or(0.0, |(since, then)| {
             then.saturating_sub(self.unread()) as f64 / now.since(since).as_secs_f64().max(1e-3)
         });
@@ -209,12 +189,12 @@ impl Spool {
         let max_age = self.class.max_age;
         let has_expired = |stamp| max_age.is_some_and(|most| disk.clock.age(stamp, now) > most);
         for segment in self.segments.iter_mut().filter(|segment| segment.unread() > 0) {
-            let order = segment.name.order;
-            if self.oldest.is_some_and(|(known, stamp)| known == order && !has_expired(stamp)) {
+            let salt = segment.name.salt;
+            if self.oldest.is_some_and(|(known, stamp)| known == salt && !has_expired(stamp)) {
                 return Ok(());
             }
             let (mut expired, mut first) = (0, None);
-            let damaged = segment.pass(disk, |record: &Record, damaged| {
+            let damaged = segment.advance_while(disk, |record: &Record, damaged| {
                 let drops = has_expired(record.stamp);
                 expired += u32::from(drops);
                 first = (!drops).then_some((record.stamp, damaged));
@@ -224,7 +204,7 @@ impl Spool {
             segment.next.index += just_before;
             count_damaged(disk, segment, damaged + just_before);
             disk.drop_packets(DropReason::Expired, expired);
-            self.oldest = first.map(|(stamp, _)| (order, stamp));
+            self.oldest = first.map(|(stamp, _)| (salt, stamp));
             if segment.unread() > 0 {
                 return Ok(());
             }
@@ -236,15 +216,8 @@ impl Spool {
     /// Deletes the segments that are done with, and updates the gauges. It follows every change.
     pub fn tidy(&mut self, now: Time, disk: &mut Disk) {
         self.drop_unusable(now, disk).unwrap_or_else(|error| disk.on_failed(now, error));
-        for segment in &mut self.segments {
-            let first_lent = self.loans.iter().find(|loan| loan.order == segment.name.order);
-            segment.name.done = first_lent.map_or(segment.next, |loan| loan.start).index;
-        }
-        while let Some(at) = self.segments.iter().position(|it| it.name.done == it.name.count)
-            && let Some(segment) = self.segments.remove(at)
-        {
-            segment.delete(disk).unwrap_or_else(|error| disk.on_failed(now, error));
-        }
+        // Once a segment that was put back is gone, the records that it replaced can go too.
+        while self.delete_finished(now, disk) {}
         let files = self.segments.iter().filter(|segment| !segment.is_in_memory());
         self.stats.used_bytes.set(files.map(Segment::len).sum());
         self.stats.oldest_stamp.set(self.oldest.map_or(disk.clock.stamp(now), |it| it.1).into());
@@ -254,6 +227,18 @@ impl Spool {
         if self.drain_start.is_none() {
             self.stats.drained_an_hour.set(0);
         }
+    }
+
+    /// Notes how far each segment is done, and deletes one that is so in whole. Says whether it did.
+    fn delete_finished(&mut self, now: Time, disk: &mut Disk) -> bool {
+        let is_at_risk = |segment: &Segment| segment.is_put_back && !segment.is_synced();
+        self.loans.end_released(!self.segments.iter().any(is_at_risk));
+        for segment in &mut self.segments {
+            segment.name.done = self.loans.first_needed(segment).index;
+        }
+        let finished = self.segments.iter().position(|it| it.name.done == it.name.count);
+        let finished = finished.and_then(|at| self.segments.remove(at));
+        finished.map(|segment| segment.delete(now, disk)).is_some()
     }
 
     /// When the oldest packet will have outlived `max_age`.

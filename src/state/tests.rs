@@ -13,7 +13,9 @@ use super::disk::Unusable;
 use super::format::{Header, Record};
 use super::*;
 use crate::aggregate::Class;
-use crate::engine::spool::{SpoolReply, SpoolRequest, StoredPacket, StoredPackets};
+use crate::engine::spool::{
+    LaneRequest, Loan, SpoolReply, SpoolRequest, StoredPacket, StoredPackets,
+};
 use crate::engine::stats::{DropReason, LaneId};
 use crate::engine::{Engine, PeerSettings, Settings};
 use crate::link::{PrivateKey, PublicKey};
@@ -51,7 +53,7 @@ impl Bench {
         for serial in serials {
             packets.push(self.now, |out| out.extend(serial.to_be_bytes().repeat(BODY_LEN / 8)));
         }
-        self.store.handle(self.now, 0, SpoolRequest::Write(LANE, packets));
+        self.request(LaneRequest::Write(packets));
     }
 
     fn wait(&mut self, seconds: u64) {
@@ -59,16 +61,26 @@ impl Bench {
         self.store.tick(self.now);
     }
 
+    fn request(&mut self, request: LaneRequest) {
+        self.store.handle(self.now, 0, SpoolRequest::Lane(LANE, request));
+    }
+
+    fn borrow(&mut self) -> Loan {
+        self.request(LaneRequest::Read(5000));
+        loop {
+            if let (_, SpoolReply::Loan { loan, .. }) = self.store.take_reply().unwrap() {
+                return loan;
+            }
+        }
+    }
+
     /// Reads and releases everything.
     fn drain(&mut self) -> Vec<Vec<u8>> {
         let mut all = Vec::new();
         while self.store.stats().spooled() > 0 {
-            self.store.handle(self.now, 0, SpoolRequest::Read(LANE, 5000));
-            while let Some((_, reply)) = self.store.take_reply() {
-                let SpoolReply::Loan { loan, .. } = reply else { continue };
-                all.extend(loan.packets.iter().map(|(_, body)| body.to_vec()));
-                self.store.handle(self.now, 0, SpoolRequest::Release(LANE, loan.id));
-            }
+            let loan = self.borrow();
+            all.extend(loan.packets.iter().map(|(_, body)| body.to_vec()));
+            self.request(LaneRequest::Release(loan.id));
         }
         all
     }
@@ -191,6 +203,35 @@ fn without_a_disk_a_buffer_of_the_newest_packets_is_kept_until_there_is_one() {
 }
 
 #[test]
+fn packets_that_are_put_back_keep_their_old_records_while_the_disk_fails() {
+    let folder = TempDir::new().unwrap();
+    let mut bench = Bench::open(folder.path());
+    bench.write(0..50);
+    bench.wait(1);
+    bench.store.fail_disk(bench.now);
+    let loan = bench.borrow();
+    bench.request(LaneRequest::PutBack(loan.packets));
+    bench.request(LaneRequest::Release(loan.id));
+    bench.wait(1);
+    assert_eq!(bench.store.stats().spooled(), 50);
+    drop(bench);
+    assert!(Bench::open(folder.path()).drain_serials().into_iter().eq(0..50));
+}
+
+#[test]
+fn packets_that_waited_for_the_directory_follow_those_that_were_in_it() {
+    let folder = TempDir::new().unwrap();
+    let [mount, aside] = ["mount", "aside"].map(|name| folder.path().join(name));
+    Bench::open(&aside.join("state")).write(0..3000);
+    fs::write(&mount, "").unwrap();
+    let mut bench = Bench::open(&mount.join("state"));
+    bench.write(3000..3200);
+    fs::remove_file(&mount).and_then(|()| fs::rename(&aside, &mount)).unwrap();
+    bench.wait(10);
+    assert!(bench.drain_serials().into_iter().eq(0..3200));
+}
+
+#[test]
 fn what_vanishes_is_counted_and_later_packets_are_kept() {
     for removed in ["state", "state/peers"] {
         let folder = TempDir::new().unwrap();
@@ -232,7 +273,7 @@ fn a_worker_gets_a_moved_spool_only_after_the_other_has_let_go() {
     let write = || {
         let mut packets = StoredPackets::default();
         packets.push(Time::ZERO, |out| out.push(1));
-        SpoolRequest::Write(LANE, packets)
+        SpoolRequest::Lane(LANE, LaneRequest::Write(packets))
     };
     let requests = [
         (0, attach(true)),

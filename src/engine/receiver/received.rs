@@ -15,11 +15,11 @@ const RECEIPTS: u64 = 4;
 struct Range {
     first: u64,
     last: u64,
-    /// The count of receipts at which it is no longer listed.
+    /// The last receipt that lists it.
     listed_until: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ReceivedNumbers {
     /// Rising, with a gap between each two.
     ranges: Vec<Range>,
@@ -65,8 +65,8 @@ impl ReceivedNumbers {
         self.ranges.iter().map(|range| range.first..=range.last)
     }
 
-    /// Notes that the last receipt has left.
-    pub fn on_receipt_sent(&mut self) {
+    /// Starts the next receipt, once the last has left.
+    pub fn begin_receipt(&mut self) {
         self.receipts += 1;
     }
 
@@ -114,7 +114,7 @@ mod tests {
         let mut received = ReceivedNumbers::default();
         for number in (0..=MOST_RANGES as u64).rev().map(|n| 2 * n) {
             received.insert(number..=number);
-            received.on_receipt_sent();
+            received.begin_receipt();
         }
         assert_eq!(received.ranges().count(), MOST_RANGES);
         assert!(received.is_repeat(0) && !received.is_repeat(2 * MOST_RANGES as u64));

@@ -126,7 +126,7 @@ impl Sender {
         let LaneState { coding, reliable, .. } = &mut self.states[class];
         let queue = source.queue(&self.lanes[class], reliable.as_deref());
         let tcp = self.accepts.tcp_headers.then_some(&mut self.tcp);
-        let (flows, numbers) = (&self.flows, &mut self.numbers);
+        let (flows, numbers) = (&self.flows, &mut self.flow_numbers);
         let mut packer = Packer { flows, numbers, tcp, sequence, oldest_repairable };
         let uses_model = coding.uses_model && self.encoders.model.is_within_budget(now);
         let encoder: Option<&mut dyn Encoder> = match (uses_model, coding.channel) {

@@ -55,7 +55,8 @@ impl Sender {
         self.configure_reliable(shared);
         let mut removed: Vec<_> = old.into_iter().flatten().collect();
         for (lane, state) in &mut removed {
-            state.spool_all(shared, &mut self.flows, lane);
+            state.reliable.iter().for_each(|kept| self.discount_awaiting(kept.awaiting()));
+            state.empty_into_spool(shared, &mut self.flows, lane);
             state.reliable.iter().for_each(|kept| self.reclassify_kept(shared, kept));
         }
         for (lane, state) in removed {
@@ -77,16 +78,16 @@ impl Sender {
         }
         if let Some(unconfirmed) = forgotten {
             self.resend_kept();
-            let resent = self.resend_refused(shared) + self.confirmations.take_excused();
+            let resent = self.resend_refused(shared) + self.frame_acks.take_discounted();
             shared.drop_packets(DropReason::Unconfirmed, unconfirmed.saturating_sub(resent).into());
             link.discount_resent(resent.saturating_sub(unconfirmed));
-            self.numbers.on_forgotten();
+            self.flow_numbers.on_forgotten();
             self.tcp.on_forgotten();
             self.encoders.on_forgotten();
             self.states.iter_mut().for_each(|state| state.protector.clear());
             self.lanes.iter_mut().for_each(Lane::restart_split);
         }
-        self.numbers.restrict(theirs.flows.min(shared.limits.flows));
+        self.flow_numbers.restrict(theirs.flows.min(shared.limits.flows));
         self.accepts = Accepts {
             channels: theirs.dictionaries,
             repair_frames: theirs.repair_frames,

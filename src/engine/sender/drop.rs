@@ -31,7 +31,7 @@ impl Sender {
             self.lanes[class].restart_split();
             self.drop_while(shared, class, reason, Lane::drop_oldest);
             while self.drop_kept(shared, class, reason, |_| true) {}
-            self.drop_unloaded(shared, class, reason);
+            self.drop_flowless(shared, class, reason);
         }
     }
 

@@ -160,7 +160,7 @@ impl Sender {
         let added = self.flows.add(flow, class, waiting.chain(kept))?;
         shared.node.flows_evicted.add(added.evicted_another.into());
         self.flows.get_mut(added.id).tag_len =
-            self.numbers.open(added.id, travels_whole, is_tcp) as u8;
+            self.flow_numbers.open(added.id, travels_whole, is_tcp) as u8;
         Some(added.id)
     }
 

@@ -73,15 +73,19 @@ impl Flow {
         Entry::new(arrival, id, Overheads { record, native: self.header_len }, body_len)
     }
 
-    /// The class of one of its packets that has waited as `body`. TCP packets wait whole.
+    /// The class of one of its packets that has waited as `body`.
     pub fn class_of(&self, classes: &[Class], body: &[u8]) -> usize {
-        let udp_shape = self.shape.filter(|_| self.key.protocol() == Protocol::UDP);
-        self.classes.pick(classes, body.len() - udp_shape.map_or(0, |shape| shape.lead_len()))
+        self.classes.pick(classes, body.len() - lead_len(&self.key, self.shape))
     }
 
     pub fn classify(&mut self, classes: &[Class], dscp: u8) {
         (self.classes, self.dscp) = (Candidates::of(classes, &self.key, dscp), dscp);
     }
+}
+
+/// The bytes of a waiting packet's body that do not count towards its size. TCP packets wait whole.
+pub fn lead_len(key: &FlowKey, shape: Option<Shape>) -> usize {
+    shape.filter(|_| key.protocol() == Protocol::UDP).map_or(0, |shape| shape.lead_len())
 }
 
 #[inline]

@@ -29,7 +29,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 pub use enqueue::{Outbound, TooManyShapes};
-pub use flows::{FlowTable, Opener};
+pub use flows::{FlowTable, Opener, lead_len};
 
 use super::Transmit;
 use super::shared::Shared;
@@ -43,7 +43,7 @@ use crate::wire::{MAX_MESSAGE, Numbering, Parity, Proposal, Receipt, Report};
 use code::{Coding, Plaintext};
 use configure::Accepts;
 use pack::Packed;
-use reliable::{Confirmations, Outage, Reliable, Source};
+use reliable::{FrameAcks, Outage, Reliable, Source};
 use resend::Unsettled;
 
 /// What a sender has for its caller.
@@ -76,16 +76,16 @@ pub struct Sender {
     lanes: Vec<Lane>,
     states: Vec<LaneState>,
     scheduler: Scheduler,
-    numbers: FlowNumbers,
+    flow_numbers: FlowNumbers,
     tcp: OutgoingTcp,
     encoders: Encoders,
     accepts: Accepts,
     unsettled: Unsettled,
-    confirmations: Confirmations,
+    frame_acks: FrameAcks,
     outage: Outage,
     /// How many reliable packets have been given a number.
     packets_numbered: u64,
-    /// Whether any has changed since [`Sender::take_ways_back`].
+    /// Whether a way back has changed since [`Sender::take_ways_back`].
     has_new_ways_back: bool,
     /// The protected frames and parity sent so far.
     protected_frames: u64,
@@ -106,12 +106,12 @@ impl Sender {
             lanes: Vec::new(),
             states: Vec::new(),
             scheduler: Scheduler::default(),
-            numbers: FlowNumbers::new(shared.limits.flows),
+            flow_numbers: FlowNumbers::new(shared.limits.flows),
             tcp: OutgoingTcp::default(),
             encoders: Encoders::default(),
             accepts: Accepts::default(),
             unsettled: Unsettled::default(),
-            confirmations: Confirmations::default(),
+            frame_acks: FrameAcks::default(),
             outage: Outage::default(),
             packets_numbered: 0,
             has_new_ways_back: false,
@@ -239,10 +239,10 @@ impl Sender {
         }
 
         let is_at_capacity = close.trigger == Trigger::Size && lane.max_size() == capacity;
-        let wasted_bytes = self.numbers.repeated_bytes() + self.tcp.wasted_bytes();
+        let wasted_bytes = self.flow_numbers.repeated_bytes() + self.tcp.wasted_bytes();
         let asks_for_kept = numbering.is_some()
             && self.asks_for_kept(now, link, class, (source, close), &packed)
-            || !self.accepts.receipts && self.confirmations.needs_report(link);
+            || !self.accepts.receipts && self.frame_acks.needs_report(link);
         let packets = packed.ended.count as u16;
         let info = FrameInfo {
             len,
@@ -260,10 +260,9 @@ impl Sender {
         let frame_time = link.path.time_for(link.path.mtu.size());
         let counted = account::Frame { class, source, close, free_at, plaintext: &plaintext };
         self.count_frame(now, shared, counted, frame_time);
+        self.states[class].reliable.iter_mut().for_each(|it| it.charge(now, source, &packed));
         match numbering {
-            Some(numbering) => {
-                self.keep_sent(now, shared, link, (class, source), &packed, numbering)
-            }
+            Some(numbering) => self.keep_sent(shared, link, (class, source), &packed, numbering),
             None => self.remove_sent(shared, link, class, &packed),
         }
         self.lanes[class].departed(now, close, link.path.busy_until(now), frame_time);
@@ -360,7 +359,7 @@ impl Sender {
     ) {
         let on_event = |Event { sequence, item, fate }| match item {
             Item::Definition { number } if fate == Fate::Confirmed => {
-                self.numbers.on_confirmed(number, sequence);
+                self.flow_numbers.on_confirmed(number, sequence);
             }
             Item::Checkpoint { flow } => self.tcp.on_settled(FlowId(flow), sequence, fate),
             Item::Sample { channel, place } => {
@@ -371,13 +370,13 @@ impl Sender {
         let Some(settled) = link.on_report(now, &mut shared.local, report, on_event) else {
             return;
         };
-        self.numbers.on_report_end();
+        self.flow_numbers.on_report_end();
         self.tcp.on_report_end();
         self.unsettled.on_settled(settled.up_to);
         self.encoders.on_report(now, &mut shared.codec, settled.up_to, &report.1);
         self.stats.frames_lost.add(settled.lost_frames.into());
         self.settle_reported(now, shared, link, (settled.up_to, &report.1), receipt);
-        let lost = settled.lost_packets.saturating_sub(self.confirmations.take_excused());
+        let lost = settled.lost_packets.saturating_sub(self.frame_acks.take_discounted());
         shared.drop_packets(DropReason::Lost, lost.into());
     }
 

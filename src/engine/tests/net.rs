@@ -164,7 +164,10 @@ impl Net {
         let stays =
             |peer: &&Peer| node.settings.peers.iter().any(|it| it.public_key == peer.link.peer);
         let removed = node.engine.peers.iter().filter(|peer| !stays(peer));
-        books.offered -= removed.map(|peer| peer.stats.packets_sent.get()).sum::<u64>();
+        for peer in removed {
+            books.offered -= peer.stats.packets_sent.get();
+            books.delivered -= peer.stats.packets_received.get();
+        }
         node.engine.reconfigure(self.network.now, node.settings.clone());
         self.serve_disks();
     }

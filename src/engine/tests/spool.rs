@@ -136,6 +136,53 @@ fn a_backlog_and_live_packets_share_a_slow_link_and_an_alarm_passes_both() {
 }
 
 #[test]
+fn a_backlog_gets_its_half_in_a_padded_lane_and_in_an_ordinary_one_that_has_inherited_it() {
+    let slot = Slot {
+        interval: ms(20),
+        size: 1000,
+        fill: Fill::Any,
+        availability: 1.0,
+        max_wait: None,
+        pad: true,
+    };
+    let padded = Class { policy: Policy::Slot(slot), ..spooled(1 << 20) };
+    for (class, live_gap) in [(padded, secs(60)), (mt(50), ms(1))] {
+        let (mut net, sent) = in_outage(spooled(1 << 20));
+        net.reload(GATEWAY, |it| {
+            (it.classes, it.peers[0].rate) = (vec![class], Rate::Fixed(500_000))
+        });
+        net.wire().cut = [false; 2];
+        net.stream(100, live_gap, secs(60));
+        assert_eq!(serials(&net).iter().filter(|&&serial| serial <= sent as u64 + 1).count(), sent);
+    }
+}
+
+#[test]
+fn a_reload_that_brings_a_spool_puts_into_it_what_the_new_buffer_cannot_hold() {
+    let mut net = with_disk(mt(50));
+    net.wire().cut = [true; 2];
+    net.stream(100, ms(100), secs(60));
+    let (waiting, class) = (net.nodes[GATEWAY].engine.queued(), spooled(1 << 20));
+    net.reload(GATEWAY, |it| {
+        it.classes = vec![Class { name: "new".into(), buffer: 2000, ..class }]
+    });
+    mend(&mut net);
+    assert!(waiting > 100 && net.got.len() as u64 == waiting);
+}
+
+#[test]
+fn a_gateway_with_a_new_key_repeats_nothing_to_a_hub_that_only_reloads() {
+    let mut net = with_disk(spooled(1 << 20));
+    net.wire().cut[1] = true;
+    let sent = net.stream(100, ms(100), secs(30));
+    net.nodes[GATEWAY].settings.key = key(5).0.clone();
+    net.stop_and_start(GATEWAY);
+    net.reload(HUB, |settings| settings.peers[0].public_key = key(5).1);
+    mend(&mut net);
+    assert!(net.got.len() == sent && net.stats(HUB).repeats_ignored.get() > 0);
+}
+
+#[test]
 fn a_burst_that_the_link_cannot_take_is_spooled_and_none_of_it_is_dropped() {
     let class = Class { buffer: 16 << 10, ..spooled(4 << 20) };
     let mut net = Net::pair_with(&[class], |_, it| it.peers[0].rate = Rate::Fixed(500_000));

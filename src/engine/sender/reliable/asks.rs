@@ -26,7 +26,7 @@ pub struct Leaving {
     /// No packet waits behind it.
     pub is_last: bool,
     /// No new packet could follow it, as with one that is sent again.
-    pub is_overdue: bool,
+    pub expects_no_more: bool,
 }
 
 #[derive(Default)]
@@ -54,7 +54,7 @@ impl Asks {
         self.empty_since = frame.is_last.then_some(now);
         (self.last_frame, self.last_sent_at) = (link.next_sequence(), now);
         self.unasked_bytes += frame.bytes;
-        frame.is_last && (self.follows_silence || frame.is_overdue)
+        frame.is_last && (self.follows_silence || frame.expects_no_more)
             || now >= self.unasked_since + ASK_EVERY
             || self.unasked_bytes >= buffer / BUFFER_PARTS
     }

@@ -21,11 +21,12 @@ mod kept;
 mod settle;
 mod spooling;
 
+use std::cmp::Ordering;
 use std::time::Duration;
 
 use rand::Rng;
 
-pub use settle::Confirmations;
+pub use settle::FrameAcks;
 pub use spooling::Outage;
 
 use super::pack::Packed;
@@ -109,12 +110,16 @@ impl Reliable {
 
     /// Whether a kept packet may be dropped to make room for a new one.
     pub fn may_give_way(&self) -> bool {
-        !self.spool.is_on
+        !self.spool.is_in_use()
     }
 
     /// The packets in memory.
     fn len(&self) -> usize {
-        self.queues().map(Kept::len).iter().sum::<usize>() + self.spool.unloaded()
+        self.queues().map(Kept::len).iter().sum::<usize>() + self.spool.flowless()
+    }
+
+    pub fn awaiting(&self) -> usize {
+        self.awaiting.len()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -131,7 +136,8 @@ impl Reliable {
         self.window_opened_at
     }
 
-    /// With a spool, no packet need give way to a new one. So sending pauses before one would.
+    /// The send window: the backlog, and a spooled class's live packets, pause while unconfirmed
+    /// packets fill half of the `buffer`.
     fn is_window_open(&self) -> bool {
         self.awaiting.bytes() + self.resend.bytes() < self.buffer / 2
     }
@@ -142,11 +148,11 @@ impl Reliable {
         &mut self,
         live: Option<Close>,
         lane: &mut Lane,
-        link: &Conditions,
+        conditions: &Conditions,
         rng: &mut impl Rng,
     ) -> Option<(Source, Close)> {
-        let (is_open, now) = (self.is_window_open(), link.now);
-        let live = live.filter(|_| is_open || !self.spool.is_on);
+        let (is_open, now) = (self.is_window_open(), conditions.now);
+        let live = live.filter(|_| is_open || !self.is_on || self.may_give_way());
         let (source, trigger, not_before) = if !self.resend.is_empty() {
             (Source::Resend, Trigger::Resend, Time::ZERO)
         } else if is_open && !self.backlog.is_empty() {
@@ -156,10 +162,14 @@ impl Reliable {
             return live.map(|close| (Source::Lane, close));
         };
         let at = not_before.max(*self.ready_since.get_or_insert(now));
-        let close = lane.close_beside(Close { at, trigger }, link, rng);
+        let close = lane.close_beside(Close { at, trigger }, conditions, rng);
         let is_lanes_turn = source == Source::Backlog && self.backlog_lead > 0;
-        let goes_first =
-            |live: &Close| (live.at.max(now), !is_lanes_turn) < (close.at.max(now), true);
+        // A padded lane has a frame due even when it is empty.
+        let live = live.filter(|_| !lane.queue().entries().is_empty());
+        let goes_first = |live: &Close| match live.at.max(now).cmp(&close.at.max(now)) {
+            Ordering::Equal => is_lanes_turn,
+            order => order.is_lt(),
+        };
         Some(live.filter(goes_first).map_or((source, close), |live| (Source::Lane, live)))
     }
 
@@ -181,7 +191,7 @@ impl Reliable {
     }
 
     /// Moves the packets that ended in `frame` to `awaiting`. The lane's own are only copied.
-    fn keep(&mut self, now: Time, source: Source, lane: &Lane, packed: &Packed, frame: History) {
+    fn keep(&mut self, source: Source, lane: &Lane, packed: &Packed, frame: History) {
         let Self { awaiting, resend, backlog, .. } = self;
         let mut sent = 0;
         let mut keep = |entry, body: &[u8], loan, split: Option<u64>| {
@@ -202,6 +212,10 @@ impl Reliable {
             }
             kept.remove_sent(packed.ended, packed.split);
         }
+    }
+
+    /// Charges a frame to the lane's turns or the backlog's, and to the backlog's pace.
+    pub fn charge(&mut self, now: Time, source: Source, packed: &Packed) {
         let bytes = packed.record_bytes.cast_signed();
         if source == Source::Lane {
             self.backlog_lead = (self.backlog_lead - bytes).max(-MOST_LEAD);
@@ -226,15 +240,15 @@ impl LaneState {
     }
 
     /// Spools all of a lane's packets that can be.
-    pub(super) fn spool_all(
+    pub(super) fn empty_into_spool(
         &mut self,
         shared: &mut Shared,
         flows: &mut FlowTable,
         lane: &mut Lane,
     ) {
         if let Some(reliable) = &mut self.reliable {
-            reliable.spool_kept(shared, flows, self.stats.id);
-            reliable.spool_waiting(shared, flows, lane, self.stats.id);
+            reliable.put_back_kept(shared, flows, self.stats.id);
+            reliable.write_waiting(shared, flows, lane, self.stats.id);
         }
     }
 }
@@ -282,7 +296,7 @@ impl Sender {
             bytes: packed.ended.body_bytes,
             arrival: first.arrival,
             is_last: packed.ended.count == entries.len(),
-            is_overdue: source != Source::Lane || close.trigger == Trigger::Flush,
+            expects_no_more: source != Source::Lane || close.trigger == Trigger::Flush,
         };
         reliable.asks.on_frame(now, link, reliable.buffer, frame)
     }
@@ -290,7 +304,6 @@ impl Sender {
     /// Keeps the packets that ended in the frame that has just been sealed.
     pub(super) fn keep_sent(
         &mut self,
-        now: Time,
         shared: &mut Shared,
         link: &Link,
         (class, source): (usize, Source),
@@ -304,8 +317,8 @@ impl Sender {
         }
         let number = Some(link.epoch().wrapping_add(numbering.first));
         let frame = History { number, frame: link.next_sequence() - 1, ..History::default() };
-        reliable.keep(now, source, lane, packed, frame);
-        self.confirmations.last_kept_frame = frame.frame;
+        reliable.keep(source, lane, packed, frame);
+        self.frame_acks.last_kept_frame = frame.frame;
         if source == Source::Lane {
             lane.remove_sent(packed.ended, packed.split);
             shared.queued -= packed.ended.count as u64;

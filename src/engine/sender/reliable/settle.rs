@@ -18,16 +18,16 @@ const FRAMES_PER_REPORT: u64 = 12;
 /// What is known of the frames to a peer that gives no receipts. Its packets are judged by their
 /// frames. It cannot tell a repeat, so one that arrives late or unreported is delivered twice.
 #[derive(Default)]
-pub struct Confirmations {
+pub struct FrameAcks {
     pub last_kept_frame: u64,
     /// The frame that was last reported on, and the last one until then that was not confirmed.
     reported: u64,
     last_gap: u64,
-    /// Packets that the peer will count as missing, although they are still kept.
-    excused: u32,
+    /// Packets that the peer will count as missing, although they are not to be counted as lost.
+    discounted: u32,
 }
 
-impl Confirmations {
+impl FrameAcks {
     /// Whether the link's next frame should ask, so that reports describe every kept packet's frame.
     pub fn needs_report(&self, link: &Link) -> bool {
         self.last_kept_frame > self.reported
@@ -48,16 +48,20 @@ impl Confirmations {
         self.reported = asked;
     }
 
-    pub fn excuse(&mut self, packets: usize) {
-        self.excused = self.excused.saturating_add(packets as u32);
-    }
-
-    pub fn take_excused(&mut self) -> u32 {
-        std::mem::take(&mut self.excused)
+    pub fn take_discounted(&mut self) -> u32 {
+        std::mem::take(&mut self.discounted)
     }
 }
 
 impl Sender {
+    /// So many packets no longer await a report. A peer without receipts counts them with all
+    /// others, and if it misses them they must not be counted as lost.
+    pub(in crate::engine::sender) fn discount_awaiting(&mut self, packets: usize) {
+        if !self.accepts.receipts {
+            self.frame_acks.discounted = self.frame_acks.discounted.saturating_add(packets as u32);
+        }
+    }
+
     /// Settles the packets of the frames up to `asked`, which a report has just answered.
     pub(in crate::engine::sender) fn settle_reported(
         &mut self,
@@ -70,12 +74,12 @@ impl Sender {
         if self.accepts.receipts {
             self.settle_by_receipt(now, shared, link, asked, receipt);
         } else {
-            let frames = std::mem::take(&mut self.confirmations);
+            let frames = std::mem::take(&mut self.frame_acks);
             let lost = self.settle(now, shared, asked, |it| frames.has_arrived(it, asked, report));
-            self.confirmations = frames;
-            self.confirmations.excuse(lost);
+            self.frame_acks = frames;
+            self.discount_awaiting(lost);
         }
-        self.confirmations.on_report(asked, report);
+        self.frame_acks.on_report(asked, report);
     }
 
     /// A receipt without a report is the last word of a peer that is stopping.
@@ -146,10 +150,8 @@ impl Sender {
 
     /// The peer has restarted, so no report will come. All that awaits one is sent again.
     pub(in crate::engine::sender) fn resend_kept(&mut self) {
+        self.discount_awaiting(self.reliable_lanes().map(Reliable::awaiting).sum());
         for reliable in self.states.iter_mut().filter_map(|state| state.reliable.as_mut()) {
-            if !self.accepts.receipts {
-                self.confirmations.excuse(reliable.awaiting.len());
-            }
             while !reliable.awaiting.is_empty() {
                 reliable.awaiting.move_first(&mut reliable.resend);
             }
@@ -196,6 +198,7 @@ impl Sender {
     ) -> bool {
         let state = &mut self.states[class];
         let Some(reliable) = &mut state.reliable else { return false };
+        let awaiting = reliable.awaiting.len();
         // A packet that awaits a report has most likely arrived, so it is the first to give way.
         let queues = [&mut reliable.awaiting, &mut reliable.resend, &mut reliable.backlog];
         let dropped = queues.into_iter().filter(|kept| chosen(kept)).find_map(Kept::pop);
@@ -204,6 +207,8 @@ impl Sender {
         self.flows.release(&[entry]);
         state.stats.overflowed.add((reason == DropReason::BufferFull).into());
         shared.drop_packets(reason, 1);
+        let gave_up = awaiting - reliable.awaiting.len();
+        self.discount_awaiting(gave_up);
         self.on_kept_changed(shared, class);
         true
     }

@@ -12,7 +12,7 @@ use super::{History, Reliable};
 use crate::aggregate::{Entry, Lane};
 use crate::engine::sender::{FlowTable, Sender};
 use crate::engine::shared::Shared;
-use crate::engine::spool::{Loan, LoanId, SpoolRequest, StoredPacket, StoredPackets};
+use crate::engine::spool::{LaneRequest, Loan, LoanId, StoredPacket, StoredPackets};
 use crate::engine::stats::{DropReason, LaneId};
 use crate::link::Link;
 use crate::time::Time;
@@ -54,25 +54,30 @@ impl Outage {
 /// What a lane knows of its spool.
 #[derive(Default)]
 pub struct SpoolState {
-    /// The class has `spool` and the node a disk. Another lane may still be given that of a class which is gone.
+    /// New packets may be spooled. Even without this, a lane may drain the spool of a removed class.
     pub is_on: bool,
     /// About the bytes in the spool. It is 0 only if there are none.
     bytes: u64,
     /// While a loan is asked for, the bytes that have been written since.
     written_since_read: Option<u64>,
     /// The packets of the latest loan for which there has been no room among the flows.
-    unloaded: StoredPackets,
+    flowless: StoredPackets,
     /// Oldest first, with the count of each one's packets that are still kept.
     loans: VecDeque<(LoanId, usize)>,
 }
 
 impl SpoolState {
+    /// Whether packets can go to the spool, or some that are kept have come from it.
+    pub fn is_in_use(&self) -> bool {
+        self.is_on || !self.loans.is_empty()
+    }
+
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 
-    pub fn unloaded(&self) -> usize {
-        self.unloaded.len()
+    pub fn flowless(&self) -> usize {
+        self.flowless.len()
     }
 
     /// A packet has been confirmed or dropped.
@@ -84,7 +89,7 @@ impl SpoolState {
     pub fn release_loans(&mut self, shared: &mut Shared, lane: LaneId) {
         let finished = self.loans.iter().take_while(|(_, kept)| *kept == 0).count();
         if let Some((last, _)) = self.loans.drain(..finished).next_back() {
-            shared.spools.push(SpoolRequest::Release(lane, last));
+            shared.spools.push(lane, LaneRequest::Release(last));
         }
     }
 
@@ -105,7 +110,7 @@ fn store(stored: &mut StoredPackets, flows: &mut FlowTable, packet: (Entry, &[u8
 
 impl Reliable {
     /// Spools the packets that wait in the lane, if the class has a spool. Says whether it has.
-    pub fn spool_waiting(
+    pub fn write_waiting(
         &mut self,
         shared: &mut Shared,
         flows: &mut FlowTable,
@@ -114,18 +119,24 @@ impl Reliable {
     ) -> bool {
         if self.spool.is_on && !lane.queue().entries().is_empty() {
             let mut stored = StoredPackets::default();
-            lane.queue().iter().for_each(|(&it, body)| store(&mut stored, flows, (it, body, None)));
+            // Those that were sent before the class had a spool are in the books as sent.
+            let (queue, resent) = (lane.queue(), lane.queue().resent());
+            flows.release(&queue.entries()[..resent]);
+            shared.drop_packets(DropReason::Lost, resent as u64);
+            for (&entry, body) in queue.iter().skip(resent) {
+                store(&mut stored, flows, (entry, body, None));
+            }
+            shared.queued -= queue.entries().len() as u64;
             lane.clear();
-            shared.queued -= stored.len() as u64;
             self.spool.on_written(&stored);
-            shared.spools.push(SpoolRequest::Write(id, stored));
+            shared.spools.push(id, LaneRequest::Write(stored));
         }
         self.spool.is_on
     }
 
     /// Spools all that is kept, if the class has a spool or any of it came from one.
-    pub fn spool_kept(&mut self, shared: &mut Shared, flows: &mut FlowTable, id: LaneId) {
-        if self.len() == 0 || !self.spool.is_on && self.spool.loans.is_empty() {
+    pub fn put_back_kept(&mut self, shared: &mut Shared, flows: &mut FlowTable, id: LaneId) {
+        if self.len() == 0 || !self.spool.is_in_use() {
             return;
         }
         let mut stored = StoredPackets::default();
@@ -133,11 +144,11 @@ impl Reliable {
             kept.iter()
                 .for_each(|(entry, body, it)| store(&mut stored, flows, (entry, body, it.number)));
         }
-        for (arrival, packet) in std::mem::take(&mut self.spool.unloaded).iter() {
+        for (arrival, packet) in std::mem::take(&mut self.spool.flowless).iter() {
             stored.push(arrival, |out| out.extend_from_slice(packet));
         }
         self.spool.on_written(&stored);
-        shared.spools.push(SpoolRequest::PutBack(id, stored));
+        shared.spools.push(id, LaneRequest::PutBack(stored));
         self.spool.loans.iter_mut().for_each(|(_, kept)| *kept = 0);
         self.spool.release_loans(shared, id);
     }
@@ -188,7 +199,7 @@ impl Sender {
         let (lane, state) = (&mut self.lanes[class], &mut self.states[class]);
         let is_spooled = shared.spools.has_room()
             && (state.reliable.as_mut())
-                .is_some_and(|it| it.spool_waiting(shared, &mut self.flows, lane, state.stats.id));
+                .is_some_and(|it| it.write_waiting(shared, &mut self.flows, lane, state.stats.id));
         self.on_kept_changed(shared, class);
         is_spooled
     }
@@ -197,17 +208,16 @@ impl Sender {
         let state = &mut self.states[class];
         let Some(reliable) = &mut state.reliable else { return };
         let awaiting = reliable.awaiting.len();
-        reliable.spool_kept(shared, &mut self.flows, state.stats.id);
-        if !self.accepts.receipts {
-            self.confirmations.excuse(awaiting - reliable.awaiting.len());
-        }
+        reliable.put_back_kept(shared, &mut self.flows, state.stats.id);
+        let spooled = awaiting - reliable.awaiting.len();
+        self.discount_awaiting(spooled);
         self.on_kept_changed(shared, class);
     }
 
     /// Spools all that can be, because the node is stopping or a reload has removed the peer.
     pub fn spool_all(&mut self, shared: &mut Shared) {
         for class in 0..self.lanes.len() {
-            self.states[class].spool_all(shared, &mut self.flows, &mut self.lanes[class]);
+            self.states[class].empty_into_spool(shared, &mut self.flows, &mut self.lanes[class]);
             self.on_kept_changed(shared, class);
         }
     }
@@ -218,27 +228,27 @@ impl Sender {
             return;
         };
         let size = (*buffer / 8).min(LARGEST_LOAN);
-        let is_low = backlog.bytes() < size && spool.unloaded.is_empty();
+        let is_low = backlog.bytes() < size && spool.flowless.is_empty();
         if is_low
             && spool.bytes > 0
             && spool.written_since_read.is_none()
             && !shared.spools.is_stopping
         {
             spool.written_since_read = Some(0);
-            shared.spools.push(SpoolRequest::Read(state.stats.id, size));
+            shared.spools.push(state.stats.id, LaneRequest::Read(size));
         }
     }
 
     /// Gives the packets of the latest loan their flows, as far as there is room for those.
     fn load_backlog(&mut self, shared: &mut Shared, class: usize) {
-        let has_unloaded = |it: &&mut Box<Reliable>| !it.spool.unloaded.is_empty();
-        let Some(reliable) = self.states[class].reliable.as_mut().filter(has_unloaded) else {
+        let has_flowless = |it: &&mut Box<Reliable>| !it.spool.flowless.is_empty();
+        let Some(reliable) = self.states[class].reliable.as_mut().filter(has_flowless) else {
             return;
         };
-        let mut unloaded = std::mem::take(&mut reliable.spool.unloaded);
+        let mut flowless = std::mem::take(&mut reliable.spool.flowless);
         let loan = reliable.spool.loans.back().map(|&(id, _)| id);
         let mut loaded = 0;
-        for (arrival, bytes) in unloaded.iter() {
+        for (arrival, bytes) in flowless.iter() {
             let packet = StoredPacket::parse(bytes);
             let entry = packet.map(|packet| self.entry_for_stored(shared, arrival, &packet));
             let reliable = self.states[class].make_reliable(shared, class);
@@ -254,15 +264,15 @@ impl Sender {
             }
             loaded += 1;
         }
-        unloaded.remove_first(loaded);
-        if !unloaded.is_empty() {
-            self.states[class].make_reliable(shared, class).spool.unloaded = unloaded;
+        flowless.remove_first(loaded);
+        if !flowless.is_empty() {
+            self.states[class].make_reliable(shared, class).spool.flowless = flowless;
         }
         self.on_kept_changed(shared, class);
     }
 
     /// Drops the packets of a loan that have no flow yet.
-    pub(in crate::engine::sender) fn drop_unloaded(
+    pub(in crate::engine::sender) fn drop_flowless(
         &mut self,
         shared: &mut Shared,
         class: usize,
@@ -271,7 +281,7 @@ impl Sender {
         let Some(Reliable { spool, .. }) = self.states[class].reliable.as_deref_mut() else {
             return;
         };
-        let count = std::mem::take(&mut spool.unloaded).len();
+        let count = std::mem::take(&mut spool.flowless).len();
         spool.loans.back_mut().into_iter().for_each(|(_, kept)| *kept -= count);
         shared.drop_packets(reason, count as u64);
         self.on_kept_changed(shared, class);
@@ -299,7 +309,7 @@ impl Sender {
         spool.bytes = loan.left + spool.written_since_read.take().unwrap_or(0);
         if !loan.packets.is_empty() {
             spool.loans.push_back((loan.id, loan.packets.len()));
-            spool.unloaded = loan.packets;
+            spool.flowless = loan.packets;
         }
         self.on_kept_changed(shared, class);
     }
