@@ -31,6 +31,8 @@ pub struct Class {
     pub reliable: bool,
     /// The bytes of disk for each lane of a reliable class.
     pub spool: Option<u64>,
+    /// The most packets a second that leave a lane's spool, however fast the link.
+    pub backlog_rate: u32,
 }
 
 impl Class {
@@ -54,6 +56,7 @@ impl Class {
             repair: None,
             reliable: false,
             spool: None,
+            backlog_rate: 20_000,
         }
     }
 }

@@ -408,10 +408,15 @@ impl Lane {
     /// takes `frame_time`.
     pub fn departed(&mut self, now: Time, close: Close, free_at: Time, frame_time: Duration) {
         self.next_turn = free_at.max(now) + FRAMES_PER_TURN * frame_time;
-        self.slots.use_up_before(free_at);
+        self.slots.set_busy_until(free_at);
         if close.trigger == Trigger::Slot {
             self.slots.use_up_before(close.at.plus_nanos(1));
         }
+    }
+
+    /// A report may show that the link is free sooner than [`Lane::departed`] was told.
+    pub fn on_link_free(&mut self, free_at: Time) {
+        self.slots.on_link_free(free_at);
     }
 }
 

@@ -9,6 +9,8 @@ use crate::time::{Time, nanos};
 pub struct Slots {
     /// Slots before this are used up.
     usable_from: Time,
+    /// Until then the link is taken to be busy with the last frame.
+    busy_until: Time,
     /// The next free slot, remembered so that asking again does not draw again.
     drawn: Option<Time>,
 }
@@ -16,7 +18,7 @@ pub struct Slots {
 impl Slots {
     /// The first free slot at or after `ready`.
     pub fn next(&mut self, slot: &Slot, ready: Time, rng: &mut impl Rng) -> Time {
-        let from = ready.max(self.usable_from);
+        let from = ready.max(self.usable_from).max(self.busy_until);
         if let Some(drawn) = self.drawn.filter(|&drawn| drawn >= from) {
             return drawn;
         }
@@ -28,6 +30,17 @@ impl Slots {
         let interval = nanos(slot.interval).max(1);
         let number = from.as_nanos().div_ceil(interval).saturating_add(taken);
         *self.drawn.insert(Time::from_nanos(number.saturating_mul(interval)))
+    }
+
+    pub fn set_busy_until(&mut self, time: Time) {
+        self.busy_until = time;
+    }
+
+    /// The link has turned out to be free by `time`.
+    pub fn on_link_free(&mut self, time: Time) {
+        if time < self.busy_until {
+            (self.busy_until, self.drawn) = (time, None);
+        }
     }
 
     pub fn use_up_before(&mut self, time: Time) {

@@ -8,9 +8,20 @@ use super::{Problem, address, policy, yaml};
 use crate::aggregate::{Class, Compress, Match, Policy, Repair, Slot};
 use crate::packet::Protocol;
 
-pub const KEYS: [&str; 12] = [
-    "name", "match", "policy", "priority", "weight", "buffer", "max_age", "dscp", "compress",
-    "repair", "reliable", "spool",
+pub const KEYS: [&str; 13] = [
+    "name",
+    "match",
+    "policy",
+    "priority",
+    "weight",
+    "buffer",
+    "max_age",
+    "dscp",
+    "compress",
+    "repair",
+    "reliable",
+    "spool",
+    "backlog_rate",
 ];
 pub const MATCH_KEYS: [&str; 8] =
     ["dscp", "src", "dst", "src_port", "dst_port", "protocol", "min_size", "max_size"];
@@ -73,6 +84,10 @@ fn read(node: &Node) -> Result<Written<'_>, Problem> {
     let largest_spool = usize::try_from(64u64 << 30).unwrap_or(usize::MAX - 1);
     class.spool = map.get("spool", units::size(64 << 10..=largest_spool))?.map(|it| it as u64);
     class.reliable = map.get("reliable", units::boolean)?.unwrap_or(class.spool.is_some());
+
+    let packets =
+        |text: &str| units::integer(1..=1_000_000)(text).map_err(|it| it + ", in packets a second");
+    map.set("backlog_rate", &mut class.backlog_rate, packets)?;
 
     if class.spool.is_some() && !class.reliable {
         return Err(map.place_of("reliable").problem(

@@ -64,7 +64,7 @@ impl Segment {
     pub fn recover(disk: &Disk, folder: FolderName, name: SegmentName) -> io::Result<Self> {
         let body = Body::File { name: name.clone(), writer: None, is_synced: true, is_new: false };
         let mut segment = Self::with(folder, name, body, 0);
-        segment.len = fs::metadata(segment.path(disk))?.len();
+        segment.len = File::open(segment.path(disk))?.metadata()?.len();
         if std::mem::take(&mut segment.name.is_open) {
             segment.name.count = segment.name.count.max(segment.count_records(disk)?);
         }

@@ -105,13 +105,17 @@ impl Spool {
     pub fn put_back(&mut self, now: Time, disk: &mut Disk, mut packets: StoredPackets) {
         self.drain_start = None;
         self.loans.on_put_back();
-        disk.lowest_order -= 1;
-        let mut segment = self.new_segment(disk, disk.lowest_order);
-        segment.is_put_back = true;
-        store(now, disk, &mut segment, &mut packets, u64::MAX);
-        segment.name.is_open = false;
-        segment.sync(disk).unwrap_or_else(|error| disk.on_failed(now, error));
-        self.segments.push_front(segment);
+        // No segment is empty, so this leaves an order for each.
+        disk.lowest_order -= packets.len() as i64;
+        let mut count = 0;
+        while !packets.is_empty() {
+            let mut segment = self.new_segment(disk, disk.lowest_order + count as i64);
+            store(now, disk, &mut segment, &mut packets, self.segment_size(disk));
+            (segment.is_put_back, segment.name.is_open) = (true, false);
+            segment.sync(disk).unwrap_or_else(|error| disk.on_failed(now, error));
+            self.segments.insert(count, segment);
+            count += 1;
+        }
     }
 
     fn new_segment(&self, disk: &Disk, order: i64) -> Segment {
@@ -154,16 +158,20 @@ impl Spool {
     pub fn lend(&mut self, now: Time, disk: &Disk, size: usize) -> io::Result<Loan> {
         self.drop_unusable(now, disk)?;
         self.drain_start = self.drain_start.or(Some((now, self.unread())));
-        let (mut packets, max_age) = (StoredPackets::default(), self.class.max_age);
+        let mut packets = StoredPackets::default();
         let mut id = LoanId::default();
         if let Some(segment) = self.segments.iter_mut().find(|segment| segment.unread() > 0) {
-            let start = segment.next;
+            let (start, max_age) = (segment.next, max_age_of(segment, &self.class));
+            // The lane applies its `max_age` too, so it is told no age that this spool would ignore.
+            let has_age = max_age == self.class.max_age;
             let damaged = segment.advance_while(disk, |record, damaged| {
                 let age = disk.clock.age(record.stamp, now);
                 let is_usable = damaged == 0 && max_age.is_none_or(|most| age <= most);
                 let takes = is_usable && packets.bytes() < size;
                 if takes {
-                    packets.push(now - age, |out| out.extend_from_slice(record.body));
+                    packets.push(if has_age { now - age } else { now }, |out| {
+                        out.extend_from_slice(record.body)
+                    });
                 }
                 takes
             })?;
@@ -186,10 +194,9 @@ impl Spool {
 
     /// Drops the expired and damaged records at the front, and so finds the oldest packet.
     fn drop_unusable(&mut self, now: Time, disk: &Disk) -> io::Result<()> {
-        let max_age = self.class.max_age;
-        let has_expired = |stamp| max_age.is_some_and(|most| disk.clock.age(stamp, now) > most);
         for segment in self.segments.iter_mut().filter(|segment| segment.unread() > 0) {
-            let salt = segment.name.salt;
+            let (salt, max_age) = (segment.name.salt, max_age_of(segment, &self.class));
+            let has_expired = |stamp| max_age.is_some_and(|most| disk.clock.age(stamp, now) > most);
             if self.oldest.is_some_and(|(known, stamp)| known == salt && !has_expired(stamp)) {
                 return Ok(());
             }
@@ -245,8 +252,9 @@ impl Spool {
     pub fn expiry(&self, now: Time, disk: &Disk) -> Time {
         let left =
             |((_, stamp), most): (_, Duration)| most.saturating_sub(disk.clock.age(stamp, now));
+        let first = self.segments.iter().find(|segment| segment.unread() > 0);
         self.oldest
-            .zip(self.class.max_age)
+            .zip(first.and_then(|segment| max_age_of(segment, &self.class)))
             .map(left)
             .map_or(Time::NEVER, |left| now + left + EXPIRY_SLACK)
     }
@@ -258,6 +266,11 @@ impl Spool {
         (self.segments, self.oldest) = (in_memory.into(), None);
         files
     }
+}
+
+/// A segment from a class that is gone may hold packets for which this class's limit was never meant.
+fn max_age_of(segment: &Segment, class: &Class) -> Option<Duration> {
+    class.max_age.filter(|_| segment.name.class == Label::of(&class.name))
 }
 
 /// Appends to a segment, and makes it a file if the disk works.

@@ -74,13 +74,13 @@ impl Receipt<'_> {
     /// The offsets, rising. They end at the first that cannot be read.
     pub fn ranges(self) -> impl Iterator<Item = RangeInclusive<u64>> {
         let (mut body, mut next) = (self.0, Some(0u64));
-        let mut read = move || {
+        let read = move || {
             let first = next?.checked_add(get_offset(&mut body)?)?;
             let last = first.checked_add(get_offset(&mut body)?)?;
             next = last.checked_add(1);
             Some(first..=last)
         };
-        std::iter::from_fn(move || read()).fuse()
+        std::iter::from_fn(read).fuse()
     }
 }
 

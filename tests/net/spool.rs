@@ -257,6 +257,28 @@ fn a_disk_that_takes_no_more_leaves_the_packets_in_memory() {
 }
 
 #[test]
+fn a_file_that_the_daemon_may_not_read_is_named_and_holds_up_no_other() {
+    require!(Need::Root, Need::Tool("setpriv", "util-linux"));
+    let (mut local, mut readings) = (site(SPOOL), Readings::default());
+    for run in 0..2 {
+        local.pair.gateway.start();
+        readings.send(&local, 10);
+        local.pair.gateway.stop(Signal::SIGTERM);
+        let is_segment = |path: &PathBuf| path.extension().is_some_and(|it| it == "spool");
+        for path in files(&local.pair.gateway.file("state"))
+            .into_iter()
+            .filter(|it| run == 0 && is_segment(it))
+        {
+            std::os::unix::fs::chown(path, Some(65_534), None).unwrap();
+        }
+        local.pair.gateway.wrapper = vec!["setpriv".into(), "--bounding-set=-all".into()];
+    }
+    local.pair.start();
+    readings.assert_each_arrives_once(&local, 10..20);
+    assert!(local.pair.gateway.log().contains(".spool, so its packets stay there"));
+}
+
+#[test]
 fn a_backlog_drains_beside_live_traffic_with_two_workers() {
     let mut local = site(&format!("{SPOOL}\nworkers: 2"));
     local.pair.gateway.start();

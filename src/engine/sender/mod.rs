@@ -372,6 +372,8 @@ impl Sender {
         };
         self.flow_numbers.on_report_end();
         self.tcp.on_report_end();
+        let free_at = link.path.busy_until(now).max(now);
+        self.lanes.iter_mut().for_each(|lane| lane.on_link_free(free_at));
         self.unsettled.on_settled(settled.up_to);
         self.encoders.on_report(now, &mut shared.codec, settled.up_to, &report.1);
         self.stats.frames_lost.add(settled.lost_frames.into());

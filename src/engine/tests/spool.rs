@@ -158,6 +158,33 @@ fn a_backlog_gets_its_half_in_a_padded_lane_and_in_an_ordinary_one_that_has_inhe
 }
 
 #[test]
+fn a_class_that_inherits_a_spool_does_not_apply_its_own_max_age_to_that() {
+    let (mut net, sent) = in_outage(spooled(1 << 20));
+    let brief = Class { name: "brief".into(), max_age: Some(secs(20)), ..spooled(1 << 20) };
+    net.reload(GATEWAY, |settings| settings.classes = vec![brief]);
+    mend(&mut net);
+    assert_eq!(net.got.len(), sent);
+}
+
+#[test]
+fn a_backlog_takes_every_slot_from_the_start() {
+    let slot = Slot {
+        interval: secs(1),
+        size: 1200,
+        fill: Fill::Any,
+        availability: 1.0,
+        max_wait: None,
+        pad: false,
+    };
+    let (mut net, _) = in_outage(Class { policy: Policy::Slot(slot), ..spooled(1 << 20) });
+    net.wire().cut = [false; 2];
+    net.clear_logs();
+    net.stop_and_start(GATEWAY);
+    net.run(secs(20));
+    assert!(net.frames().count() >= 18, "{}", net.account());
+}
+
+#[test]
 fn a_reload_that_brings_a_spool_puts_into_it_what_the_new_buffer_cannot_hold() {
     let mut net = with_disk(mt(50));
     net.wire().cut = [true; 2];
@@ -194,13 +221,25 @@ fn a_burst_that_the_link_cannot_take_is_spooled_and_none_of_it_is_dropped() {
 }
 
 #[test]
-fn a_backlog_leaves_at_no_more_than_50_000_packets_a_second() {
-    let (mut net, sent) = in_outage(spooled(1 << 20));
+fn a_disk_that_hangs_is_given_8_mib_and_then_the_lane_drops_its_oldest() {
+    let mut net = Net::pair(spooled(64 << 20));
+    net.add_disk(GATEWAY).lag = secs(100);
+    net.wire().cut = [true; 2];
+    let sent = net.stream(10_000, ms(20), secs(30));
+    assert!((830..870).contains(&net.state_stats(GATEWAY).spooled()));
+    mend(&mut net);
+    net.run(secs(100 * 300));
+    assert_eq!(net.got.len() + net.dropped(GATEWAY, DropReason::BufferFull) as usize, sent);
+}
+
+#[test]
+fn a_backlog_leaves_no_faster_than_its_backlog_rate() {
+    let (mut net, sent) = in_outage(Class { backlog_rate: 5000, ..spooled(1 << 20) });
     net.wire().latency = Duration::ZERO;
     net.reload(GATEWAY, |settings| settings.peers[0].rate = Rate::Off);
     mend(&mut net);
     let time = net.got[sent - 1].at.since(net.got[0].at);
-    assert!((ms(115)..ms(150)).contains(&time), "{time:?}");
+    assert!((ms(1190)..ms(1210)).contains(&time), "{time:?}");
 }
 
 #[test]

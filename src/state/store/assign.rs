@@ -13,6 +13,7 @@ use std::sync::Arc;
 use super::{LaneKey, LaneSpool, SYNC_EVERY, Store};
 use crate::aggregate::Class;
 use crate::engine::spool::{AttachedPeer, Attachment, SpoolReply, SpoolRequest, StoredPacket};
+use crate::engine::stats::DropReason;
 use crate::state::SpoolView;
 use crate::state::disk::Disk;
 use crate::state::names::{FolderName, Label};
@@ -109,7 +110,10 @@ impl Store {
         let mut adopted = HashMap::new();
         for mut segment in std::mem::take(&mut self.orphans) {
             let Some((folder, served)) = owners.of(&segment.folder) else {
-                self.orphans.push(segment);
+                match segment.is_in_memory() || segment.path(&self.disk).exists() {
+                    true => self.orphans.push(segment),
+                    false => self.disk.drop_packets(DropReason::PeerRemoved, segment.unread()),
+                }
                 continue;
             };
             let class = class_of(&mut segment, &self.disk, served.classes);
@@ -154,7 +158,7 @@ impl Store {
         for (folder, count) in counts.iter().filter(|&(_, &count)| count > 0) {
             tracing::warn!(
                 "{count} packets for {}, which is no longer a peer, stay in {}; to send them, give a \
-                 peer that name or its key again, and to drop them, delete that folder",
+                 peer that name or its key again, and to drop them, delete that folder and reload",
                 folder.peer.readable(),
                 self.disk.folder(folder).display()
             );

@@ -1,5 +1,8 @@
 //! Finding what an earlier run has left.
 
+use std::io;
+use std::path::Path;
+
 use super::Store;
 use super::assign::Owners;
 use crate::link::PublicKey;
@@ -55,13 +58,30 @@ impl Store {
 fn find_segments(disk: &Disk) -> Result<Vec<(Segment, Option<Clock>)>, Unusable> {
     let mut found = Vec::new();
     for folder in disk.folders()? {
-        for file in disk::list(&disk.folder(&folder))? {
-            let path = disk.folder(&folder).join(&file);
+        let folder_path = disk.folder(&folder);
+        for file in unless_forbidden(&folder_path, disk::list(&folder_path))?.unwrap_or_default() {
+            let path = folder_path.join(&file);
             let clock = disk::header_of(&path)?.map(|header| Clock { offset: header.clock_offset });
             if let Some(name) = SegmentName::parse(&file).filter(|_| path.is_file()) {
-                found.push((Segment::recover(disk, folder.clone(), name)?, clock));
+                let segment =
+                    unless_forbidden(&path, Segment::recover(disk, folder.clone(), name))?;
+                found.extend(segment.map(|segment| (segment, clock)));
             }
         }
     }
     Ok(found)
+}
+
+/// What a run as another user has left must not hold up the rest.
+fn unless_forbidden<T>(path: &Path, outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            tracing::warn!(
+                "cannot read {}, so its packets stay there; give it to the daemon's user, and restart",
+                path.display()
+            );
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
+    }
 }

@@ -40,9 +40,7 @@ use asks::{Asks, Leaving};
 use kept::{History, Kept};
 use spooling::SpoolState;
 
-/// However fast the link, a spool gives a server at most 50,000 packets a second.
-const BACKLOG_PACKET_GAP: Duration = Duration::from_micros(20);
-/// A worker that wakes late may make up this much of that pace.
+/// A worker that wakes late may make up this much of the `backlog_rate`.
 const BACKLOG_SLACK: Duration = Duration::from_millis(1);
 /// The most bytes that the lane or its backlog saves up while it has no use for its turns.
 const MOST_LEAD: isize = 2048;
@@ -78,6 +76,7 @@ pub struct Reliable {
     /// The class's settings.
     is_on: bool,
     buffer: usize,
+    backlog_rate: u32,
     /// Since when `resend` or `backlog` has had a frame to give.
     ready_since: Option<Time>,
     backlog_ready_at: Time,
@@ -90,6 +89,7 @@ pub struct Reliable {
 impl Reliable {
     fn configure(&mut self, class: &Class, has_disk: bool) {
         (self.is_on, self.buffer) = (class.reliable, class.buffer);
+        self.backlog_rate = class.backlog_rate;
         self.spool.is_on = class.spool.is_some() && has_disk;
     }
 
@@ -113,8 +113,8 @@ impl Reliable {
         !self.spool.is_in_use()
     }
 
-    /// The packets in memory.
-    fn len(&self) -> usize {
+    /// How many packets it holds, apart from those on disk.
+    fn in_memory(&self) -> usize {
         self.queues().map(Kept::len).iter().sum::<usize>() + self.spool.flowless()
     }
 
@@ -123,7 +123,7 @@ impl Reliable {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.len() == 0 && self.spool.bytes() == 0
+        self.in_memory() == 0 && self.spool.bytes() == 0
     }
 
     /// The bytes that will leave as fast as the path allows.
@@ -180,7 +180,10 @@ impl Reliable {
             (Source::Lane, 0) => live,
             (Source::Lane, resent) => first(resent),
             (Source::Resend, _) => first(self.resend.prepare_frame(has_receipts)),
-            (Source::Backlog, _) => first(self.backlog.prepare_frame(has_receipts)),
+            (Source::Backlog, _) => {
+                // A server gets a frame's packets at once, so they are at most a second's worth.
+                first(self.backlog.prepare_frame(has_receipts).min(self.backlog_rate as usize))
+            }
         }
     }
 
@@ -221,7 +224,7 @@ impl Reliable {
             self.backlog_lead = (self.backlog_lead - bytes).max(-MOST_LEAD);
         } else if source == Source::Backlog {
             self.backlog_lead = (self.backlog_lead + bytes).min(MOST_LEAD);
-            let pause = BACKLOG_PACKET_GAP * packed.ended.count as u32;
+            let pause = Duration::from_secs(packed.ended.count as u64) / self.backlog_rate;
             self.backlog_ready_at = self.backlog_ready_at.max(now - BACKLOG_SLACK) + pause;
         }
     }
@@ -265,7 +268,7 @@ impl Sender {
 
     /// How many packets are kept in memory outside the lanes.
     pub fn kept(&self) -> usize {
-        self.reliable_lanes().map(Reliable::len).sum()
+        self.reliable_lanes().map(Reliable::in_memory).sum()
     }
 
     pub(super) fn reliable_lanes(&self) -> impl Iterator<Item = &Reliable> {
@@ -333,11 +336,12 @@ impl Sender {
         let bytes = reliable.queues().map(Kept::bytes).iter().sum();
         lane.reserve(
             bytes,
-            Queue::memory_for(reliable.len(), bytes) + reliable.len() * size_of::<History>(),
+            Queue::memory_for(reliable.in_memory(), bytes)
+                + reliable.in_memory() * size_of::<History>(),
         );
         let unconfirmed = reliable.awaiting.len() + reliable.resend.len();
         state.stats.awaiting_packets.set(unconfirmed as u64);
-        state.stats.loaded_packets.set((reliable.len() - unconfirmed) as u64);
+        state.stats.loaded_packets.set((reliable.in_memory() - unconfirmed) as u64);
         super::account::show_queue(&state.stats, lane.queue());
         reliable.spool.release_loans(shared, state.stats.id);
     }

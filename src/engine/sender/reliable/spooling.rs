@@ -136,7 +136,7 @@ impl Reliable {
 
     /// Spools all that is kept, if the class has a spool or any of it came from one.
     pub fn put_back_kept(&mut self, shared: &mut Shared, flows: &mut FlowTable, id: LaneId) {
-        if self.len() == 0 || !self.spool.is_in_use() {
+        if self.in_memory() == 0 || !self.spool.is_in_use() {
             return;
         }
         let mut stored = StoredPackets::default();
