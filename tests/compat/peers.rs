@@ -127,6 +127,32 @@ fn assert_repairs(site: &Site, direction: Direction) {
 }
 
 #[test]
+fn a_reliable_class_loses_nothing_on_its_way_to_a_released_node() {
+    for release in releases() {
+        let present = Build::present();
+        for (gateway, hub, direction) in
+            [(&present, &release, Direction::Up), (&release, &present, Direction::Down)]
+        {
+            let mut site = Site::start(gateway, hub, "mtu: 1280", PLAIN);
+            site.restart_sender(direction, |yaml| yaml.replace("5ms }", "5ms }, reliable: true"));
+            site.link.change_both(|settings| settings.loss = 0.1);
+            let payloads = noise((0..300).map(|n| 20 + n % 100));
+            let mut missing: HashSet<_> = payloads.iter().collect();
+            for payload in &payloads {
+                site.send(direction, payload);
+                let arrived = site.receive(direction, Duration::from_millis(2));
+                arrived.iter().for_each(|(payload, _)| _ = missing.remove(payload));
+            }
+            while !missing.is_empty() {
+                missing.remove(&site.receive(direction, PATIENCE).expect("every packet arrives").0);
+            }
+            assert!(site.link.count(direction, Outcome::RandomLoss) > 0);
+            site.assert_nothing_rejected();
+        }
+    }
+}
+
+#[test]
 fn lost_frames_are_repaired_by_repetition_and_by_reed_solomon() {
     for release in releases() {
         for repair in ["{ data: 1, parity: 1 }", "{ data: 4, parity: 2 }"] {
