@@ -81,15 +81,6 @@ impl<'a> Iterator for Records<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<Record<'a>> {
-        // Nearly every record is a short one of a flow with a low number.
-        if let [tag, len, ref rest @ ..] = *self.0
-            && (tag::FIRST_FLOW..number::ONE_BYTE).contains(&tag.into())
-            && usize::from(len) < number::ONE_BYTE
-            && let Some((body, rest)) = rest.split_at_checked(len.into())
-        {
-            self.0 = rest;
-            return Some(Record::Flow { number: u32::from(tag) - tag::FIRST_FLOW as u32, body });
-        }
         if usize::from(*self.0.first()?) == tag::PADDING {
             return None;
         }
@@ -101,6 +92,20 @@ impl<'a> Iterator for Records<'a> {
 }
 
 impl<'a> Records<'a> {
+    /// The next record's flow and body, if it is of a flow with a low number and is short.
+    #[inline]
+    pub fn next_short_flow(&mut self) -> Option<(u32, &'a [u8])> {
+        let [tag, len, ref rest @ ..] = *self.0 else { return None };
+        if !(tag::FIRST_FLOW..number::ONE_BYTE).contains(&tag.into())
+            || usize::from(len) >= number::ONE_BYTE
+        {
+            return None;
+        }
+        let body;
+        (body, self.0) = rest.split_at_checked(len.into())?;
+        Some((u32::from(tag) - tag::FIRST_FLOW as u32, body))
+    }
+
     fn read(&mut self) -> Option<Record<'a>> {
         let (tag, len) = (number::get(&mut self.0)?, number::get(&mut self.0)?);
         let mut body = self.0.split_off(..len)?;

@@ -234,7 +234,12 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         let mut next = preamble.numbering.map(|it| self.epoch.id.wrapping_add(it.first));
         let first = next;
         let mut take_number = || next.inspect(|number| next = Some(number.wrapping_add(1)));
-        for record in Records(records) {
+        let mut records = Records(records);
+        loop {
+            if first.is_none() {
+                packets += self.take_short_flows(sequence, &mut records);
+            }
+            let Some(record) = records.next() else { break };
             match record {
                 Record::Flow { .. } | Record::Tcp { .. } | Record::Whole(_) => {
                     packets += self.take_packet(sequence, record, take_number());
@@ -263,10 +268,23 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         Contents { traffic, preamble, packets }
     }
 
+    /// Delivers or drops the packets of the next short flow records, and says how many.
+    // Nearly every record is such, and on its own the loop stays in registers.
+    #[inline(never)]
+    fn take_short_flows(&mut self, sequence: u64, records: &mut Records) -> u32 {
+        let (mut rest, mut packets) = (Records(records.0), 0);
+        while let Some((number, body)) = rest.next_short_flow() {
+            packets += 1;
+            if let Err(reason) = self.restore_flow(sequence, number, body) {
+                self.context.shared.drop_packets(reason, 1);
+            }
+        }
+        records.0 = rest.0;
+        packets
+    }
+
     /// Delivers or drops the packet in a record. Returns 1 if reports count it, which they do
     /// unless it has a number.
-    // Inlined so that the record's kind is looked at only once.
-    #[inline(always)]
     fn take_packet(&mut self, sequence: u64, record: Record, number: Option<u64>) -> u32 {
         if let Some(number) = number {
             self.take_numbered(sequence, record, number);
@@ -276,7 +294,6 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         number.is_none().into()
     }
 
-    #[inline(never)]
     fn take_numbered(&mut self, sequence: u64, record: Record, number: u64) {
         if self.numbers.is_repeat(number) {
             self.context.stats.repeats_ignored.add(1);
@@ -295,7 +312,6 @@ impl<F: FnMut(Delivery)> Reader<'_, '_, F> {
         self.context.stats.packets_received.add(1);
     }
 
-    #[inline(always)]
     fn restore(&mut self, sequence: u64, record: Record) -> Restored {
         match record {
             Record::Flow { number, body } => self.restore_flow(sequence, number, body),
