@@ -12,14 +12,13 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, BufMut};
 
-use super::sender::lead_len;
 use super::stats::LaneId;
 use super::{Engine, PeerId};
 use crate::aggregate::{Candidates, Class};
 use crate::link::PublicKey;
 use crate::packet::{FlowKey, MAX_PACKET, Packet, Protocol};
 use crate::time::Time;
-use crate::wire::{Shape, put_flow, read_flow};
+use crate::wire::{Shape, lead_len, put_flow, read_flow};
 
 /// The most bytes on their way to the disk. Past this a lane drops packets as if it had no spool.
 const MOST_UNWRITTEN: usize = 8 << 20;

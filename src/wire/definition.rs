@@ -172,3 +172,8 @@ pub fn read_flow(
     let (dst, src) = (end(has(DST_IPV6))?, end(has(SRC_IPV6))?);
     Some((FlowKey::new(protocol(body), src, dst), shape))
 }
+
+/// The bytes of a waiting packet's body that do not count towards its size. TCP packets wait whole.
+pub fn lead_len(key: &FlowKey, shape: Option<Shape>) -> usize {
+    shape.filter(|_| key.protocol() == Protocol::UDP).map_or(0, |shape| shape.lead_len())
+}

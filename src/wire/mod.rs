@@ -13,7 +13,7 @@ mod report;
 pub mod tcp;
 
 pub use coded::{Compressed, Modelled, Proposal};
-pub use definition::{Definition, Form, Shape, put_flow, read_flow};
+pub use definition::{Definition, Form, Shape, lead_len, put_flow, read_flow};
 pub use hello::{Features, Hello, ModelOffer};
 pub use message::{Cookie, Header, Index, Initiation, MAC_LEN, Message, Quote, Response, Unknown};
 pub use numbering::{Numbering, Receipt};

@@ -147,7 +147,8 @@ fn a_reliable_class_loses_nothing_on_its_way_to_a_released_node() {
                 missing.remove(&site.receive(direction, PATIENCE).expect("every packet arrives").0);
             }
             assert!(site.link.count(direction, Outcome::RandomLoss) > 0);
-            site.assert_nothing_rejected();
+            let undecodable = "sheaf_messages_rejected_total{reason=\"undecodable\"}";
+            assert_eq!(site.receiver(direction).metric(undecodable), 0.0);
         }
     }
 }

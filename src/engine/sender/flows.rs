@@ -12,7 +12,7 @@ use crate::codec::FlowId;
 use crate::engine::Inlet;
 use crate::packet::{FlowKey, Protocol, udp_overhead};
 use crate::time::Time;
-use crate::wire::{Shape, number};
+use crate::wire::{Shape, lead_len, number};
 
 /// Which side began the conversation that a flow is part of.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -81,11 +81,6 @@ impl Flow {
     pub fn classify(&mut self, classes: &[Class], dscp: u8) {
         (self.classes, self.dscp) = (Candidates::of(classes, &self.key, dscp), dscp);
     }
-}
-
-/// The bytes of a waiting packet's body that do not count towards its size. TCP packets wait whole.
-pub fn lead_len(key: &FlowKey, shape: Option<Shape>) -> usize {
-    shape.filter(|_| key.protocol() == Protocol::UDP).map_or(0, |shape| shape.lead_len())
 }
 
 #[inline]

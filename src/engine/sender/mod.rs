@@ -29,7 +29,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 pub use enqueue::{Outbound, TooManyShapes};
-pub use flows::{FlowTable, Opener, lead_len};
+pub use flows::{FlowTable, Opener};
 
 use super::Transmit;
 use super::shared::Shared;

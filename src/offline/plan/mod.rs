@@ -70,6 +70,7 @@ pub struct Plan {
     #[serde(flatten)]
     pub promised: Trial,
     pub within_budget: bool,
+    /// The best parity for the link. If `reliable` is better still, the class has that in its place.
     pub repair: Option<Repair>,
     pub reliable: bool,
     pub carry: Carry,
@@ -120,10 +121,10 @@ pub fn plan(
     // Parity and receipts take their share of the link, so they are settled before the policy.
     let link_loss = question.loss.unwrap_or(EXAMPLE_LOSS);
     let (repairs, reliable_trial) = (sweep.repairs(link_loss), sweep.resending(link_loss));
-    if question.loss.is_some() {
-        (sweep.repair, sweep.reliable) =
-            choose_protection(&repairs, reliable_trial, question.max_loss);
-    }
+    let best_repair = question.loss.and_then(|_| choose_repair(&repairs, question.max_loss));
+    sweep.reliable = best_repair.is_some_and(|it| beats(reliable_trial, it, question.max_loss));
+    let repair = best_repair.and_then(|trial| trial.repair);
+    sweep.repair = repair.filter(|_| !sweep.reliable);
     let mut candidates = sweep.candidates();
     let shortfall = shortfall(&sweep, &candidates);
     if let Some(Shortfall { least_rate, .. }) = shortfall {
@@ -141,7 +142,7 @@ pub fn plan(
         worthwhile: shortfall.is_none() && within_budget && run.trial.ratio() < 1.0,
         shortfall,
         within_budget,
-        repair: class.repair,
+        repair,
         reliable: class.reliable,
         carry: recording.carry,
         delay_budget: question.delay_budget.as_secs_f64(),
@@ -193,18 +194,15 @@ fn shortfall(sweep: &Sweep, candidates: &[Candidate]) -> Option<Shortfall> {
     })
 }
 
-/// A class's `repair` and `reliable`: the cheapest that keeps within `max_loss`, or failing that the
-/// one that loses least.
-fn choose_protection(
-    repairs: &[RepairTrial],
-    reliable: ReliableTrial,
-    max_loss: f64,
-) -> (Option<Repair>, bool) {
-    let repairs = repairs.iter().map(|trial| ((trial.repair, false), trial.loss, trial.ratio));
-    let all = repairs.chain([((None, true), reliable.loss, reliable.ratio)]);
-    let ranked = all.map(|(choice, loss, ratio)| (choice, (loss.max(max_loss), ratio)));
-    let best = ranked.reduce(|best, next| if next.1 < best.1 { next } else { best });
-    best.map_or((None, false), |(choice, _)| choice)
+/// The cheapest that keeps within `max_loss`, or failing that the one that loses least.
+fn choose_repair(trials: &[RepairTrial], max_loss: f64) -> Option<RepairTrial> {
+    let rank = |trial: &RepairTrial| (trial.loss.max(max_loss), trial.ratio);
+    trials.iter().copied().reduce(|best, next| if rank(&next) < rank(&best) { next } else { best })
+}
+
+/// Whether `reliable` is the better by the same measure.
+fn beats(reliable: ReliableTrial, repair: RepairTrial, max_loss: f64) -> bool {
+    (reliable.loss.max(max_loss), reliable.ratio) < (repair.loss.max(max_loss), repair.ratio)
 }
 
 fn yaml(class: &Class, question: &Question) -> String {

@@ -125,30 +125,27 @@ fn a_budget_that_cannot_be_met_is_told_the_least_that_can() {
 fn a_lossy_link_gets_the_cheapest_protection_that_is_enough() {
     let recording = poisson(200.0, 6000);
     let plan = ask(&recording, Question { loss: Some(0.03), max_loss: 0.005, ..question(20 * MS) });
-    let chosen = plan.reliable_trial;
-    assert!(plan.reliable && plan.repair.is_none() && plan.yaml.contains("reliable: true"));
+    let chosen = plan.repairs.iter().find(|it| it.repair == plan.repair).unwrap();
+    assert!(plan.reliable && plan.reliable_trial.ratio < chosen.ratio);
+    assert!(plan.yaml.contains("reliable: true") && !plan.yaml.contains("repair"));
     assert!(plan.repairs[0].loss > 0.02 && chosen.loss <= 0.005, "{:?}", plan.repairs);
     assert!(plan.repairs.iter().all(|other| other.loss > 0.005 || other.ratio >= chosen.ratio));
     assert_replay_agrees(&recording, &plan);
 }
 
 #[test]
-fn repair_or_nothing_is_chosen_where_it_is_enough_and_cheaper_than_reliable() {
+fn repair_is_chosen_where_it_is_enough_and_cheaper_than_reliable() {
     let repair = Some(Repair { data: 10, parity: 2, max_wait: None });
-    let repairs = [
-        RepairTrial { repair: None, loss: 0.05, ratio: 0.5 },
-        RepairTrial { repair, loss: 0.005, ratio: 0.6 },
-    ];
-    let choose =
-        |max_loss| choose_protection(&repairs, ReliableTrial { loss: 0.0, ratio: 0.7 }, max_loss);
-    assert_eq!([0.1, 0.01, 0.001].map(choose), [(None, false), (repair, false), (None, true)]);
+    let repair = RepairTrial { repair, loss: 0.005, ratio: 0.6 };
+    let is_reliable = |max_loss| beats(ReliableTrial { loss: 0.0, ratio: 0.7 }, repair, max_loss);
+    assert_eq!([0.01, 0.001].map(is_reliable), [false, true]);
 }
 
 #[test]
 fn a_short_recording_does_not_hide_a_rare_loss() {
     let plan = ask(&poisson(200.0, 200), Question { loss: Some(0.003), ..question(200 * MS) });
     assert_eq!(plan.repairs[0].loss, 0.003);
-    assert!(plan.repair.is_some() || plan.reliable);
+    assert!(plan.repair.is_some());
 }
 
 #[test]
