@@ -27,7 +27,7 @@ fn with_narrow_network(plan: Plan) -> (Site, Host) {
     router.sysctl("ipv4/ip_forward", "1");
     router.sysctl("ipv6/conf/all/forwarding", "1");
     router.run(
-        "ip addr add 192.0.2.1/32 dev lo; ip addr add 2001:db8::1 dev lo
+        "ip addr add 192.0.2.1/32 dev lo; ip addr add 2001:db8::1 dev lo nodad
          ip route replace default via 10.0.3.1 src 192.0.2.1
          ip route add fd00:3::1 dev eth0
          ip route replace default via fd00:3::1 src 2001:db8::1
