@@ -194,15 +194,18 @@ fn shortfall(sweep: &Sweep, candidates: &[Candidate]) -> Option<Shortfall> {
     })
 }
 
-/// The cheapest that keeps within `max_loss`, or failing that the one that loses least.
+/// Lowest for the cheapest trial that keeps within `max_loss`, or else for the one that loses least.
+fn rank(loss: f64, ratio: f64, max_loss: f64) -> (f64, f64) {
+    (loss.max(max_loss), ratio)
+}
+
 fn choose_repair(trials: &[RepairTrial], max_loss: f64) -> Option<RepairTrial> {
-    let rank = |trial: &RepairTrial| (trial.loss.max(max_loss), trial.ratio);
+    let rank = |trial: &RepairTrial| rank(trial.loss, trial.ratio, max_loss);
     trials.iter().copied().reduce(|best, next| if rank(&next) < rank(&best) { next } else { best })
 }
 
-/// Whether `reliable` is the better by the same measure.
 fn beats(reliable: ReliableTrial, repair: RepairTrial, max_loss: f64) -> bool {
-    (reliable.loss.max(max_loss), reliable.ratio) < (repair.loss.max(max_loss), repair.ratio)
+    rank(reliable.loss, reliable.ratio, max_loss) < rank(repair.loss, repair.ratio, max_loss)
 }
 
 fn yaml(class: &Class, question: &Question) -> String {
