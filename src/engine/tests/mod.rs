@@ -59,6 +59,11 @@ fn mt(millis: u64) -> Class {
     Class::new(Class::DEFAULT_NAME, Policy::max_wait_of(ms(millis)))
 }
 
+/// Slots that are always free, take whatever waits, and are not padded.
+const fn slots(interval: Duration, size: usize) -> Slot {
+    Slot { interval, size, fill: Fill::Any, availability: 1.0, max_wait: None, pad: false }
+}
+
 fn with_policy(policy: Policy) -> Class {
     Class::new(Class::DEFAULT_NAME, policy)
 }

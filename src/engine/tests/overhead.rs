@@ -97,8 +97,7 @@ fn reports_ride_in_the_replies_of_a_conversation() {
 
 #[test]
 fn no_report_rides_in_a_padded_frame() {
-    let (interval, fill) = (ms(10), Fill::Any);
-    let slot = Slot { interval, size: 200, fill, availability: 1.0, max_wait: None, pad: true };
+    let slot = Slot { pad: true, ..slots(ms(10), 200) };
     let mut net = Net::pair(with_policy(Policy::Slot(slot)));
     net.stream(30, ms(10), secs(10));
     let padded = net.sent.iter().filter(|sent| sent.cost > 200);

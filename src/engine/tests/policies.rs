@@ -18,14 +18,7 @@ fn thresholds(wait: Option<u64>, max_size: Option<usize>, max_packets: Option<u3
     Policy::Threshold(Thresholds { max_wait: wait.map(ms), max_size, max_packets })
 }
 
-const SLOT: Slot = Slot {
-    interval: ms(10),
-    size: 80,
-    fill: Fill::Any,
-    availability: 1.0,
-    max_wait: None,
-    pad: false,
-};
+const SLOT: Slot = slots(ms(10), 80);
 
 #[test]
 fn bypass_leaves_at_once() {

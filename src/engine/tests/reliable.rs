@@ -167,14 +167,7 @@ fn resends_are_paced_and_go_behind_a_higher_priority() {
 
 #[test]
 fn resends_keep_to_slots_and_padded_frames_keep_their_size() {
-    let slot = Slot {
-        interval: ms(50),
-        size: 300,
-        fill: Fill::Any,
-        availability: 1.0,
-        max_wait: None,
-        pad: true,
-    };
+    let slot = Slot { pad: true, ..slots(ms(50), 300) };
     let mut net = Net::pair(reliable(with_policy(Policy::Slot(slot))));
     net.wire().loss = 0.1;
     let sent = net.stream(70, ms(40), secs(20));

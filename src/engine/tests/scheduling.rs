@@ -90,14 +90,7 @@ fn a_socket_that_pushes_back_has_the_same_effect() {
 
 #[test]
 fn a_slot_is_not_free_while_the_last_frame_is_still_leaving() {
-    let slot = Slot {
-        interval: ms(5),
-        size: 800,
-        fill: Fill::Any,
-        availability: 1.0,
-        max_wait: None,
-        pad: false,
-    };
+    let slot = slots(ms(5), 800);
     let mut net = slow_link(&[with_policy(Policy::Slot(slot))]);
     net.stream(200, ms(1), secs(1));
     let times: Vec<_> = net.frames().skip(1).map(|sent| sent.at).collect();

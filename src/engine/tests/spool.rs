@@ -137,14 +137,7 @@ fn a_backlog_and_live_packets_share_a_slow_link_and_an_alarm_passes_both() {
 
 #[test]
 fn a_backlog_gets_its_half_in_a_padded_lane_and_in_an_ordinary_one_that_has_inherited_it() {
-    let slot = Slot {
-        interval: ms(20),
-        size: 1000,
-        fill: Fill::Any,
-        availability: 1.0,
-        max_wait: None,
-        pad: true,
-    };
+    let slot = Slot { pad: true, ..slots(ms(20), 1000) };
     let padded = Class { policy: Policy::Slot(slot), ..spooled(1 << 20) };
     for (class, live_gap) in [(padded, secs(60)), (mt(50), ms(1))] {
         let (mut net, sent) = in_outage(spooled(1 << 20));
@@ -168,14 +161,7 @@ fn a_class_that_inherits_a_spool_does_not_apply_its_own_max_age_to_that() {
 
 #[test]
 fn a_backlog_takes_every_slot_from_the_start() {
-    let slot = Slot {
-        interval: secs(1),
-        size: 1200,
-        fill: Fill::Any,
-        availability: 1.0,
-        max_wait: None,
-        pad: false,
-    };
+    let slot = slots(secs(1), 1200);
     let (mut net, _) = in_outage(Class { policy: Policy::Slot(slot), ..spooled(1 << 20) });
     net.wire().cut = [false; 2];
     net.clear_logs();
