@@ -4,7 +4,7 @@
 pub use crate::codec::fuzz::{model, tcp};
 pub use crate::engine::fuzz::{frame, receive};
 pub use crate::port::fuzz::deliver;
-use crate::traffic::capture::link::ip_packet;
+use crate::traffic::capture::link::Layers;
 use crate::wire::{Compressed, Hello, Preamble, Receipt, Record, Records, tag};
 
 /// Any plaintext can be read to its end, and what is read can be written and read again.
@@ -56,10 +56,15 @@ pub fn control(data: &[u8]) {
 
 /// A frame of any link type yields a part of itself, and no accessor of that packet panics.
 pub fn link_layer(data: &[u8]) {
-    const LINK_TYPES: [u16; 9] = [0, 1, 9, 50, 101, 108, 113, 276, 9999];
+    const LINK_TYPES: [u16; 16] =
+        [0, 1, 9, 50, 101, 104, 105, 108, 113, 117, 127, 192, 204, 239, 276, 9999];
     let Some((&choice, frame)) = data.split_first() else { return };
-    if let Ok(packet) = ip_packet(LINK_TYPES[usize::from(choice) % LINK_TYPES.len()], frame) {
-        assert!(packet.bytes.len() <= frame.len());
+    let mut layers = Layers::default();
+    let outer = layers.packet(LINK_TYPES[usize::from(choice) % LINK_TYPES.len()], frame);
+    let inner = outer.ok().and_then(|(outer, _)| layers.unwrap(&outer, false));
+    let rest = std::iter::from_fn(|| layers.next_packet());
+    for (packet, len) in [outer].into_iter().chain(inner).chain(rest).flatten() {
+        assert!(packet.bytes.len() <= frame.len().min(len));
         assert!(
             packet
                 .udp_payload()

@@ -1,5 +1,6 @@
 //! Arguments and printing, a file a command.
 
+mod capture;
 mod check;
 mod demo;
 mod generate;

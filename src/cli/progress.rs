@@ -7,6 +7,9 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 /// Work shorter than this shows nothing.
 const PATIENCE: Duration = Duration::from_millis(300);
 
+/// The total of a bar that is told a share.
+const STEPS: u64 = 1000;
+
 /// Clears itself when dropped.
 pub struct Progress(ProgressBar);
 
@@ -21,6 +24,16 @@ impl Progress {
         let bar = ProgressBar::with_draw_target(total, ProgressDrawTarget::hidden());
         let bar = bar.with_style(style.progress_chars("=> ")).with_message(what);
         Self(bar.with_finish(ProgressFinish::AndClear))
+    }
+
+    /// For [`Progress::set_share`].
+    pub fn of_share(what: &'static str) -> Self {
+        Self::new(what, Some(STEPS))
+    }
+
+    /// `done` is from 0 to 1.
+    pub fn set_share(&self, done: f64) {
+        self.set((done * STEPS as f64) as u64);
     }
 
     /// Reads the clock: call it every few thousand packets.

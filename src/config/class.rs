@@ -75,7 +75,7 @@ fn read(node: &Node) -> Result<Written<'_>, Problem> {
     }
     map.set("priority", &mut class.priority, units::integer(i32::MIN..=i32::MAX))?;
     map.set("weight", &mut class.weight, units::integer(1..=Class::MAX_WEIGHT))?;
-    map.set("buffer", &mut class.buffer, units::size(64..=1 << 30))?;
+    map.set("buffer", &mut class.buffer, units::buffer)?;
     let ages = Duration::from_millis(1)..=units::DAY * 30;
     class.max_age = map.get("max_age", units::duration(ages))?;
     map.set("dscp", &mut class.frame_dscp, dscp)?;

@@ -1,7 +1,6 @@
 //! The `peers` section.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
 use super::node::{Map, Node, duplicate, name, one_of};
 use super::units::{self, Parsed};
@@ -83,8 +82,7 @@ fn read(node: &Node) -> Result<Peer<'_>, Problem> {
     })?;
     map.set("mtu", &mut settings.mtu, mtu)?;
     map.set("rate", &mut settings.rate, rate)?;
-    settings.keepalive =
-        map.get("keepalive", units::duration(Duration::from_millis(100)..=units::DAY))?;
+    settings.keepalive = map.get("keepalive", units::keepalive)?;
     map.set("short_tags", &mut settings.short_tags, units::boolean)?;
     Ok(Peer { settings, endpoints, map })
 }

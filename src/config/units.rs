@@ -66,6 +66,11 @@ pub fn wait(text: &str) -> Parsed<Duration> {
     duration(Duration::ZERO..=DAY)(text)
 }
 
+/// A peer's `keepalive`.
+pub fn keepalive(text: &str) -> Parsed<Duration> {
+    duration(Duration::from_millis(100)..=DAY)(text)
+}
+
 /// A time in the largest unit that keeps it exact.
 pub fn show_duration(duration: Duration) -> String {
     const UNITS: [(&str, u128); 5] = [
@@ -102,6 +107,11 @@ pub fn size(range: RangeInclusive<usize>) -> impl Fn(&str) -> Parsed<usize> + Cl
 /// The record bytes of a frame. The path MTU has the last word.
 pub fn frame_size(text: &str) -> Parsed<usize> {
     size(Policy::MIN_SIZE..=64 << 10)(text)
+}
+
+/// A class's `buffer`.
+pub fn buffer(text: &str) -> Parsed<usize> {
+    size(64..=1 << 30)(text)
 }
 
 /// A size in the largest binary unit that keeps it exact.

@@ -57,12 +57,18 @@ impl Engine {
         self.peers[at].sender.take_ways_back()
     }
 
-    /// A node that calls the peer then does so at once, since the peer cannot know where it is.
     pub(crate) fn restore_ways_back(&mut self, peer: PeerId, ways: Vec<WayBack>) {
         let Some(at) = self.position(peer).filter(|_| !ways.is_empty()) else { return };
         self.peers[at].sender.restore_ways_back(&self.shared, ways);
-        self.peers[at].expects_packets = true;
-        self.wake(at);
+        self.expect_packets(peer);
+    }
+
+    /// A node that calls the peer then does so at once, since the peer cannot know where it is.
+    pub(crate) fn expect_packets(&mut self, peer: PeerId) {
+        if let Some(at) = self.position(peer) {
+            self.peers[at].expects_packets = true;
+            self.wake(at);
+        }
     }
 
     /// The numbers of the reliable packets that have come from a peer.

@@ -1,4 +1,4 @@
-//! What the gateway's lanes did, from their samples, beside what the models expect.
+//! What a node's lanes did, from their samples, beside what the models expect.
 
 use std::collections::BTreeMap;
 
@@ -10,12 +10,13 @@ use crate::aggregate::{Class, Trigger};
 use crate::engine::stats::{LaneId, Sample, Stats};
 use crate::monitor::predict::{Figures, Forecast, LaneSetup, Window, forecast};
 use crate::time::Time;
+use crate::traffic::{Direction, EachWay};
 
 /// Keeps each lane's latest samples, and the waits of all.
 pub struct Lanes {
+    direction: Direction,
     cap: usize,
     lanes: Vec<Lane>,
-    now: Time,
     waits: Spread,
     delays: Spread,
 }
@@ -46,6 +47,7 @@ pub struct Wait {
 /// A lane that sent something.
 #[derive(Clone, Debug)]
 pub struct LaneReport {
+    pub direction: Direction,
     pub class: Class,
     pub packets: u64,
     /// By the name of their trigger.
@@ -55,12 +57,34 @@ pub struct LaneReport {
     pub forecast: Option<Forecast>,
 }
 
-impl Observer for Lanes {
-    fn tick(&mut self, now: Time) {
-        self.now = now;
+impl Observer for EachWay<Lanes> {
+    fn sample(&mut self, now: Time, direction: Direction, sample: Sample) {
+        self[direction].take(now, sample);
+    }
+}
+
+impl EachWay<Lanes> {
+    /// Predictions will rest on the latest `cap` packets of each lane.
+    pub fn with_cap(cap: usize) -> Self {
+        Self::from_fn(|direction| {
+            let [waits, delays] = [Spread::new(), Spread::new()];
+            Lanes { direction, cap, lanes: Vec::new(), waits, delays }
+        })
     }
 
-    fn sample(&mut self, sample: Sample) {
+    /// From arrival until the frame closed.
+    pub fn wait(&self) -> Wait {
+        self.to_hub.waits.joined(&self.to_site.waits).summary()
+    }
+
+    /// From arrival until the frame left, which is later while the link is busy or down.
+    pub fn delay(&self) -> Wait {
+        self.to_hub.delays.joined(&self.to_site.delays).summary()
+    }
+}
+
+impl Lanes {
+    fn take(&mut self, now: Time, sample: Sample) {
         let (Sample::Packet { lane: id, .. }
         | Sample::Dropped { lane: id, .. }
         | Sample::Frame { lane: id, .. }) = sample;
@@ -76,26 +100,13 @@ impl Observer for Lanes {
             Sample::Frame { closed, .. } => {
                 for arrival in lane.open.drain(..) {
                     self.waits.record(closed.nanos_since(arrival));
-                    self.delays.record(self.now.nanos_since(arrival));
+                    self.delays.record(now.nanos_since(arrival));
                 }
             }
         }
     }
-}
 
-impl Lanes {
-    /// Predictions will rest on the latest `cap` packets of each lane.
-    pub fn new(cap: usize) -> Self {
-        let [waits, delays] = [Spread::new(), Spread::new()];
-        Self { cap, lanes: Vec::new(), now: Time::ZERO, waits, delays }
-    }
-
-    /// From arrival until the frame closed.
-    pub fn wait(&self) -> Wait {
-        self.waits.summary()
-    }
-
-    /// From arrival until the frame left, which is later while the link is busy or down.
+    /// From arrival until the frame left.
     pub fn delay(&self) -> Wait {
         self.delays.summary()
     }
@@ -106,13 +117,14 @@ impl Lanes {
     }
 
     /// Runs the models, for each class in order.
-    pub fn report(&self, gateway: &Stats) -> Vec<LaneReport> {
-        let hub = &gateway.peers[0];
-        let lanes = gateway.classes.iter().zip(&hub.lanes).filter_map(|(view, stats)| {
+    pub fn report(&self, node: &Stats) -> Vec<LaneReport> {
+        let peer = &node.peers[0];
+        let lanes = node.classes.iter().zip(&peer.lanes).filter_map(|(view, stats)| {
             let (class, window) = (view.class.clone(), self.window(stats.id)?);
-            let setup = LaneSetup::of(&class, hub, stats).during(window);
+            let setup = LaneSetup::of(&class, peer, stats).during(window);
             let frames = Trigger::ALL.map(|trigger| (trigger.name(), stats.frames(trigger).get()));
             Some(LaneReport {
+                direction: self.direction,
                 class,
                 packets: stats.packets_sent.get(),
                 frames: frames.into_iter().filter(|&(_, count)| count > 0).collect(),
@@ -134,6 +146,16 @@ impl Spread {
         self.histogram.saturating_record(nanos);
         self.sum += u128::from(nanos);
         self.max = self.max.max(nanos);
+    }
+
+    pub fn joined(&self, other: &Self) -> Self {
+        let histogram = self.histogram.clone() + &other.histogram;
+        Self { histogram, sum: self.sum + other.sum, max: self.max.max(other.max) }
+    }
+
+    /// How many of the times are at most `nanos`.
+    pub fn count_up_to(&self, nanos: u64) -> u64 {
+        self.histogram.count_between(0, nanos)
     }
 
     pub fn summary(&self) -> Wait {

@@ -6,70 +6,64 @@ use crate::engine::stats::Sample;
 use crate::engine::{Content, Delivery};
 use crate::sim::{HUB, Loss, Message, Node, Tap};
 use crate::time::Time;
+use crate::traffic::{Direction, EachWay};
 
 /// Watches a [`Pair`](super::Pair). `()` watches nothing.
 pub trait Observer {
-    /// The time of the samples that follow.
-    fn tick(&mut self, _now: Time) {}
+    /// An event in a lane of the node that sends in this direction.
+    fn sample(&mut self, _now: Time, _direction: Direction, _sample: Sample) {}
 
-    /// An event in one of the gateway's lanes.
-    fn sample(&mut self, _sample: Sample) {}
+    /// That node has put a message on the link, after the samples of its packets.
+    fn transmitted(&mut self, _now: Time, _direction: Direction) {}
 
-    /// The gateway has put a message on the link, after the samples of its packets.
-    fn transmitted(&mut self, _now: Time) {}
-
-    /// That message will spend `time` in the link's queue, its own transmission included.
+    /// A message to the hub will spend `time` in the link's queue, its own transmission included.
     fn queued(&mut self, _time: Duration) {}
 
-    /// A packet that the hub restored.
+    /// A packet that either node restored.
     fn delivered(&mut self, _now: Time, _content: Content) {}
 }
 
 impl Observer for () {}
 
-/// What crossed the link. Bytes are of IP packets, control traffic and lost messages included.
+/// What crossed the link one way. Bytes are of IP packets, control traffic and lost messages included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
-    pub uplink_bytes: u64,
-    pub uplink_messages: u64,
-    pub return_bytes: u64,
-    pub return_messages: u64,
-    /// Messages to the hub that the link lost at random, and the packets that ended in them.
+    pub bytes: u64,
+    pub messages: u64,
+    /// Messages that the link lost at random, and the packets that ended in them.
     pub messages_lost: u64,
     pub packets_in_lost_frames: u64,
-    /// Messages to the hub that found the link's queue full, and the packets that ended in them.
+    /// Messages that found the link's queue full, and the packets that ended in them.
     pub queue_drops: u64,
     pub packets_in_queue_drops: u64,
-    /// Messages from the hub that found the queue full.
-    pub return_queue_drops: u64,
     pub delivered: u64,
 }
 
-/// Keeps the totals, and passes the network's events and the gateway's samples to the observer.
+/// Keeps the totals, and passes the network's events and the nodes' samples to the observer.
 pub struct Meter<O> {
-    pub samples: rtrb::Consumer<Sample>,
+    pub samples: EachWay<rtrb::Consumer<Sample>>,
     pub observer: O,
-    pub totals: Totals,
+    pub totals: EachWay<Totals>,
 }
 
 impl<O: Observer> Meter<O> {
     pub fn take_samples(&mut self, now: Time) {
-        self.observer.tick(now);
-        while let Ok(sample) = self.samples.pop() {
-            self.observer.sample(sample);
+        for direction in Direction::BOTH {
+            while let Ok(sample) = self.samples[direction].pop() {
+                self.observer.sample(now, direction, sample);
+            }
         }
     }
 }
 
 impl<O: Observer> Tap for Meter<O> {
     fn sent(&mut self, now: Time, _: &Node, message: Message) {
-        self.totals.count(&message);
+        let direction = direction_from(message.from);
+        self.totals[direction].count(&message);
         self.take_samples(now);
-        if message.from != HUB {
-            self.observer.transmitted(now);
-            if let Some(time) = message.fate.queued {
-                self.observer.queued(time);
-            }
+        self.observer.transmitted(now, direction);
+        if let (Direction::ToHub, Some(time)) = (direction, message.fate.queued) {
+            self.observer.queued(time);
         }
     }
 
@@ -77,23 +71,21 @@ impl<O: Observer> Tap for Meter<O> {
         self.take_samples(now);
     }
 
-    fn delivered(&mut self, now: Time, _: usize, delivery: Delivery) {
-        self.totals.delivered += u64::from(delivery.packets);
+    fn delivered(&mut self, now: Time, node: usize, delivery: Delivery) {
+        self.totals[direction_from(node).reversed()].delivered += u64::from(delivery.packets);
         self.observer.delivered(now, delivery.content);
     }
 }
 
+fn direction_from(node: usize) -> Direction {
+    if node == HUB { Direction::ToSite } else { Direction::ToHub }
+}
+
 impl Totals {
     fn count(&mut self, message: &Message) {
-        let (bytes, packets) = (message.cost as u64, u64::from(message.transmit.packets));
-        if message.from == HUB {
-            self.return_bytes += bytes;
-            self.return_messages += 1;
-            self.return_queue_drops += u64::from(message.fate.arrival == Err(Loss::QueueFull));
-            return;
-        }
-        self.uplink_bytes += bytes;
-        self.uplink_messages += 1;
+        let packets = u64::from(message.transmit.packets);
+        self.bytes += message.cost as u64;
+        self.messages += 1;
         match message.fate.arrival {
             Ok(_) => {}
             Err(Loss::QueueFull) => {

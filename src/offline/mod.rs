@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 mod accuracy;
+mod carried;
 mod lanes;
 mod meter;
 mod pair;
@@ -9,6 +10,7 @@ pub mod plan;
 pub mod replay;
 mod setup;
 
+pub use carried::{Carried, Leg};
 pub use lanes::{LaneReport, Lanes, Wait};
 pub use meter::{Observer, Totals};
 pub use pair::Pair;

@@ -7,14 +7,19 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use super::meter::Meter;
-use super::{Carry, Observer, Setup, Totals};
+use super::{Observer, Setup, Totals};
 use crate::aggregate::Policy;
 use crate::engine::stats::Stats;
 use crate::engine::{Checksum, Content, Engine, Inlet, PeerId};
 use crate::sim::{HUB, Network, Node, Wire};
 use crate::time::Time;
+use crate::traffic::{Direction, EachWay};
 
 const GATEWAY: usize = 1;
+/// The position of the node that sends in each direction.
+const SENDERS: EachWay<usize> = EachWay { to_hub: GATEWAY, to_site: HUB };
+/// How many frames of padding, or keepalives, one silence may cost before it is cut short.
+const IDLE_FRAMES: u32 = 100_000;
 /// More than a call to the engine can produce: a full `buffer` is dropped a packet at a time.
 const SAMPLE_RING: usize = 1 << 16;
 /// How long a link may move no packet at the end before the rest is given up.
@@ -25,19 +30,26 @@ const AFTERMATH: Duration = Duration::from_secs(31);
 /// What is left of a [`Pair`].
 pub struct Finished<O> {
     pub observer: O,
-    pub totals: Totals,
-    pub gateway: Stats,
-    pub hub: Stats,
+    pub totals: EachWay<Totals>,
+    /// The counters of the node that sends in each direction.
+    pub senders: EachWay<Stats>,
+    /// On the pair's clock, which is behind the caller's by the silences that were shortened.
+    pub last_arrival: Time,
+    pub silences_shortened: u64,
 }
 
 /// Call [`Pair::send`] for each packet in order of time, then [`Pair::finish`]. The same setup
 /// and packets always give the same result.
 pub struct Pair<O> {
     network: Network,
-    /// The hub, to the gateway.
-    peer: PeerId,
+    /// The receiver of each direction, as its sender knows it.
+    peers: EachWay<PeerId>,
     setup: Setup,
     meter: Meter<O>,
+    longest_silence: Duration,
+    /// The last packet's time on the caller's clock, and on the pair's.
+    last: Option<(Time, Time)>,
+    silences_shortened: u64,
 }
 
 impl<O: Observer> Pair<O> {
@@ -54,13 +66,24 @@ impl<O: Observer> Pair<O> {
             mtu: usize::MAX,
             ..Wire::GOOD
         };
-        let (producer, samples) = rtrb::RingBuffer::new(SAMPLE_RING);
-        gateway.engine.sample_into(producer);
+        let peers = EachWay {
+            to_hub: gateway.engine.peer(Setup::HUB).expect("the gateway's one peer is the hub"),
+            to_site: hub.engine.peer(Setup::GATEWAY).expect("the hub's one peer is the gateway"),
+        };
+        let mut network = Network::new(vec![hub, gateway], rng);
+        let samples = EachWay::from_fn(|direction| {
+            let (producer, samples) = rtrb::RingBuffer::new(SAMPLE_RING);
+            network.nodes[SENDERS[direction]].engine.sample_into(producer);
+            samples
+        });
         Self {
-            peer: gateway.engine.peer(Setup::HUB).expect("the gateway's one peer is the hub"),
-            network: Network::new(vec![hub, gateway], rng),
+            network,
+            peers,
             setup: setup.clone(),
-            meter: Meter { samples, observer, totals: Totals::default() },
+            meter: Meter { samples, observer, totals: EachWay::default() },
+            longest_silence: setup.idle_interval().map_or(Duration::MAX, |it| it * IDLE_FRAMES),
+            last: None,
+            silences_shortened: 0,
         }
     }
 
@@ -68,30 +91,47 @@ impl<O: Observer> Pair<O> {
         &mut self.meter.observer
     }
 
-    /// Live counters of the gateway, whose one peer has a lane for each class.
-    pub fn gateway_stats(&self) -> Stats {
-        self.network.nodes[GATEWAY].engine.stats()
+    /// Live counters of the node that sends in a direction. Its one peer has a lane for each class.
+    pub fn stats(&self, direction: Direction) -> Stats {
+        self.network.nodes[SENDERS[direction]].engine.stats()
     }
 
-    /// Runs the clock to `arrival`, and hands the gateway a packet as [`Carry::take`] gives it.
-    pub fn send(&mut self, arrival: Time, content: Content) {
-        self.network.run_until(arrival, &mut self.meter);
-        let (engine, now) = (&mut self.network.nodes[GATEWAY].engine, self.network.now);
-        match content {
-            Content::Datagram(datagram) => {
-                engine.send_datagram(now, self.peer, Inlet::Udp { port: 0, local: 0 }, datagram);
+    /// Runs the clock to `time`, and hands one of the nodes a packet as [`super::Carry::take`] gives it.
+    pub fn send(&mut self, time: Time, direction: Direction, content: Content) {
+        let is_first = self.last.is_none();
+        self.advance_to(time);
+        if is_first && direction == Direction::ToSite {
+            // A capture that starts with a reply was made while the link was in use.
+            self.network.nodes[GATEWAY].engine.expect_packets(self.peers.to_hub);
+        }
+        let (peer, now) = (self.peers[direction], self.network.now);
+        let engine = self.sender(direction);
+        match (content, direction) {
+            (Content::Datagram(datagram), Direction::ToHub) => {
+                engine.send_datagram(now, peer, Inlet::Udp { port: 0, local: 0 }, datagram);
             }
-            Content::Packet(packet) => {
-                debug_assert_eq!(self.setup.carry, Carry::Packets);
+            (Content::Datagram(datagram), Direction::ToSite) => {
+                engine.send_datagram(now, peer, Inlet::Socket, datagram);
+            }
+            (Content::Packet(packet), _) => {
                 engine.send_packet(now, Inlet::Ip { port: 0 }, packet, Checksum::Finished);
             }
         }
-        while self.gateway().crowded() && self.step(now) {}
+        while self.sender(direction).crowded() && self.step(now) {}
+    }
+
+    fn advance_to(&mut self, time: Time) {
+        let (before, arrival) = self.last.unwrap_or_default();
+        let silence = time.since(before);
+        self.silences_shortened += u64::from(silence > self.longest_silence);
+        let arrival = arrival + silence.min(self.longest_silence);
+        self.last = Some((time.max(before), arrival));
+        self.network.run_until(arrival, &mut self.meter);
     }
 
     /// Lets the last frames close by their policy, and flushes those that never would.
     pub fn finish(mut self) -> Finished<O> {
-        let patience = self.setup.classes.iter().map(|class| match class.policy {
+        let patience = self.setup.all_classes().map(|class| match class.policy {
             Policy::Slot(slot) => {
                 // By then a slot has been free, but for a chance of one in 500 million.
                 let next_free = slot.interval.mul_f64(20.0 / slot.availability - 19.0);
@@ -100,18 +140,21 @@ impl<O: Observer> Pair<O> {
             policy => policy.max_wait().unwrap_or_default(),
         });
         self.drain(patience.max().unwrap_or_default());
-        if self.gateway().unfinished() > 0 {
+        let unfinished = Direction::BOTH.map(|it| (self.sender(it).unfinished() > 0).then_some(it));
+        for direction in unfinished.into_iter().flatten() {
             let now = self.network.now;
-            self.gateway().flush(now);
-            self.network.transmit(GATEWAY, &mut self.meter);
-            self.drain(HOPELESS);
-            self.gateway().finish_stop();
+            self.sender(direction).flush(now);
+            self.network.transmit(SENDERS[direction], &mut self.meter);
+        }
+        self.drain(HOPELESS);
+        for direction in unfinished.into_iter().flatten() {
+            self.sender(direction).finish_stop();
             self.meter.take_samples(self.network.now);
         }
 
         // A link that never falls silent would be billed for time that the traffic did not take.
         let reports = self.setup.idle_interval().is_none().then_some(AFTERMATH);
-        let repairs = self.setup.classes.iter().filter_map(|class| class.repair);
+        let repairs = self.setup.all_classes().filter_map(|class| class.repair);
         let aftermath = repairs.map(|repair| repair.max_wait.unwrap_or(AFTERMATH)).chain(reports);
         let end = self.network.now + aftermath.max().unwrap_or_default();
         while self.step(end) {}
@@ -119,18 +162,23 @@ impl<O: Observer> Pair<O> {
         let end = end.max(self.network.queues_empty_at()) + self.setup.latency;
         while self.step(end) {}
 
-        let [gateway, hub] = [GATEWAY, HUB].map(|node| self.network.nodes[node].engine.stats());
-        Finished { observer: self.meter.observer, totals: self.meter.totals, gateway, hub }
+        Finished {
+            senders: EachWay::from_fn(|direction| self.stats(direction)),
+            observer: self.meter.observer,
+            totals: self.meter.totals,
+            last_arrival: self.last.unwrap_or_default().1,
+            silences_shortened: self.silences_shortened,
+        }
     }
 
-    /// Runs until the lanes are empty and confirmed, or nothing has left them for `patience`. That time starts
-    /// after the link's queue, in which the gateway's handshake may have to wait.
+    /// Runs until the lanes are empty and confirmed, or nothing has left them for `patience`. That
+    /// time starts after the link's queue, in which the gateway's handshake may have to wait.
     fn drain(&mut self, patience: Duration) {
         // In bytes, since one packet may take many frames.
-        let lanes = self.gateway_stats().peers.remove(0).lanes;
-        let sent = || lanes.iter().map(|lane| lane.record_bytes.get()).sum::<u64>();
+        let lanes = Direction::BOTH.map(|direction| self.stats(direction).peers.remove(0).lanes);
+        let sent = || lanes.iter().flatten().map(|lane| lane.record_bytes.get()).sum::<u64>();
         let (mut before, mut end) = (sent(), self.network.queues_empty_at() + patience);
-        while self.gateway().unfinished() > 0 && self.step(end) {
+        while self.network.nodes.iter().any(|node| node.engine.unfinished() > 0) && self.step(end) {
             if sent() > before {
                 (before, end) = (sent(), self.network.queues_empty_at() + patience);
             }
@@ -141,8 +189,8 @@ impl<O: Observer> Pair<O> {
         self.network.step(end, &mut self.meter)
     }
 
-    fn gateway(&mut self) -> &mut Engine {
-        &mut self.network.nodes[GATEWAY].engine
+    fn sender(&mut self, direction: Direction) -> &mut Engine {
+        &mut self.network.nodes[SENDERS[direction]].engine
     }
 }
 

@@ -13,11 +13,13 @@ use crate::packet::{MAX_PAYLOAD, Packet, Protocol};
 use crate::sim::Bottleneck;
 use crate::traffic::capture::Skip;
 
-/// A gateway's settings, and the link to its hub.
+/// The settings of a gateway and its hub, and the link between them.
 #[derive(Clone, Debug)]
 pub struct Setup {
     /// The last matches everything.
     pub classes: Vec<Class>,
+    /// The hub's, if packets enter there too. It then has the gateway's `rate` as well.
+    pub hub_classes: Option<Vec<Class>>,
     pub carry: Carry,
     pub mtu: Mtu,
     pub rate: Rate,
@@ -38,11 +40,13 @@ pub struct Setup {
 
 impl Setup {
     pub(super) const HUB: &str = "hub";
+    pub(super) const GATEWAY: &str = "gateway";
 
     /// One class over a perfect IPv4 link with an MTU of 1280.
     pub fn new(class: Class, carry: Carry) -> Self {
         Self {
             classes: vec![class],
+            hub_classes: None,
             carry,
             mtu: Mtu::Fixed(Mtu::START),
             rate: Rate::Auto,
@@ -57,44 +61,51 @@ impl Setup {
         }
     }
 
+    /// The classes of both ends.
+    pub fn all_classes(&self) -> impl Iterator<Item = &Class> {
+        self.classes.iter().chain(self.hub_classes.iter().flatten())
+    }
+
     /// How often the link sends while there is no traffic, if it does.
     pub fn idle_interval(&self) -> Option<Duration> {
-        let padded = self.classes.iter().filter_map(|class| match class.policy {
+        let padded = self.all_classes().filter_map(|class| match class.policy {
             Policy::Slot(Slot { pad: true, interval, .. }) => Some(interval),
             _ => None,
         });
         padded.chain(self.keepalive).min()
     }
 
-    /// A gateway that sends everything to `hub_address`, and a hub that lets everything out.
+    /// A gateway that calls `hub_address`, and its hub. Each sends everything to the other, and
+    /// lets everything out.
     pub(super) fn settings(&self, hub_address: SocketAddr) -> (Settings, Settings) {
         let [gateway_key, hub_key] = [1, 2].map(|byte| PrivateKey::from_random([byte; 32]));
-        let everywhere = vec![IpNet::V4(Default::default()), IpNet::V6(Default::default())];
-        let hub = PeerSettings {
-            endpoints: vec![hub_address],
-            routes: everywhere.clone(),
-            mtu: self.mtu,
-            rate: self.rate,
-            keepalive: self.keepalive,
-            short_tags: self.short_tags,
-            ..PeerSettings::new(Self::HUB, hub_key.public_key())
-        };
-        let gateway = PeerSettings {
-            allow: everywhere.iter().map(|&net| Allow { net, ports: None }).collect(),
-            routes: everywhere,
+        let everywhere = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+        let peer = |name, key: &PrivateKey| PeerSettings {
+            allow: everywhere.map(|net| Allow { net, ports: None }).into(),
+            routes: everywhere.into(),
             deliver: match self.carry {
                 Carry::Packets => Deliver::Transparent,
                 Carry::Datagrams => Deliver::Socket,
             },
             mtu: self.mtu,
             short_tags: self.short_tags,
-            ..PeerSettings::new("gateway", gateway_key.public_key())
+            ..PeerSettings::new(name, key.public_key())
         };
-        let node = |key, peer| Settings { limits: self.limits, ..Settings::new(key, vec![peer]) };
-        (
-            Settings { classes: self.classes.clone(), ..node(gateway_key, hub) },
-            node(hub_key, gateway),
-        )
+        let hub = PeerSettings {
+            endpoints: vec![hub_address],
+            rate: self.rate,
+            keepalive: self.keepalive,
+            ..peer(Self::HUB, &hub_key)
+        };
+        let rate = if self.hub_classes.is_some() { self.rate } else { Rate::Auto };
+        let gateway = PeerSettings { rate, ..peer(Self::GATEWAY, &gateway_key) };
+        let node = |key, peer, classes| Settings {
+            classes,
+            limits: self.limits,
+            ..Settings::new(key, vec![peer])
+        };
+        let hub_classes = self.hub_classes.clone().unwrap_or_else(|| vec![Class::default()]);
+        (node(gateway_key, hub, self.classes.clone()), node(hub_key, gateway, hub_classes))
     }
 }
 

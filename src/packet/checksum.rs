@@ -31,6 +31,12 @@ pub fn tcp(flow: &FlowKey, segment: &[u8]) -> [u8; 2] {
     sum.add_slice(&segment[..16]).add_slice(&segment[18..]).ones_complement().to_ne_bytes()
 }
 
+/// What checksum offload leaves in the field of a UDP or TCP header and payload of `len` bytes.
+pub fn pseudo_header(flow: &FlowKey, len: usize) -> [u8; 2] {
+    let sum = addresses(flow) + u64::from(flow.protocol().0) + len as u64;
+    (!Sum16BitWords::new().add_8bytes(sum.to_be_bytes()).ones_complement()).to_ne_bytes()
+}
+
 /// The prefix of a mapped IPv4 address sums to zero, so both families are summed alike.
 #[inline]
 fn addresses(flow: &FlowKey) -> u64 {

@@ -64,6 +64,19 @@ impl<'a> Packet<'a> {
         Self::view(bytes, &ip)
     }
 
+    /// Reads a packet of which only the start may be there, and gives the length that it states.
+    pub fn parse_start(bytes: &'a [u8]) -> Result<(Self, usize), Malformed> {
+        let ip = match bytes.first().ok_or(Malformed::Truncated)? >> 4 {
+            4 => ipv4(bytes)?,
+            6 => ipv6(bytes)?,
+            _ => return Err(Malformed::Invalid),
+        };
+        if (bytes.len() + 1..=ip.total_len).contains(&ip.header_len) {
+            return Err(Malformed::Truncated);
+        }
+        Ok((Self::view(&bytes[..ip.total_len.min(bytes.len())], &ip)?, ip.total_len))
+    }
+
     #[inline(always)]
     fn view(bytes: &'a [u8], ip: &IpHeader) -> Result<Self, Malformed> {
         let transport = bytes.get(ip.header_len..).ok_or(Malformed::Invalid)?;
@@ -82,6 +95,11 @@ impl<'a> Packet<'a> {
 
     pub fn dscp(&self) -> u8 {
         self.tos >> 2
+    }
+
+    /// The time to live, or IPv6's hop limit.
+    pub fn ttl(&self) -> u8 {
+        self.bytes[if self.is_ipv6() { 7 } else { 8 }]
     }
 
     /// What follows the IP header.

@@ -40,6 +40,8 @@ pub struct Captured<'a> {
     pub packet: Option<&'a mut [u8]>,
     /// Nanoseconds on the wall clock.
     pub stamp_nanos: u64,
+    /// Whom the frame was for, as one of the kernel's `PACKET_` values.
+    pub packet_type: u8,
 }
 
 impl Ring {
@@ -99,6 +101,8 @@ impl Ring {
             let body = slice::from_raw_parts_mut(slot.add(HEADER_BYTES), SLOT_BYTES - HEADER_BYTES);
             (slot.cast::<libc::tpacket2_hdr>().read(), body)
         };
+        // The header is followed by the frame's link address.
+        let packet_type = body[std::mem::offset_of!(libc::sockaddr_ll, sll_pkttype)];
         self.has_dropped |= header.tp_status & libc::TP_STATUS_LOSING != 0;
         let bytes = if header.tp_status & libc::TP_STATUS_COPY == 0 {
             let frame = usize::from(header.tp_mac) - HEADER_BYTES;
@@ -108,7 +112,7 @@ impl Ring {
             let mut read = || (&*self.socket).read(&mut self.oversize);
             read().or_else(|_| read()).ok().map(|len| &mut self.oversize[..len])
         };
-        let taken = take(Captured::new(&header, bytes.unwrap_or_default()));
+        let taken = take(Captured::new(&header, packet_type, bytes.unwrap_or_default()));
         status.store(libc::TP_STATUS_KERNEL, Ordering::Release);
         self.next = if self.next + 1 == self.slots { 0 } else { self.next + 1 };
         Some(taken)
@@ -142,12 +146,13 @@ impl Ring {
 
 impl<'a> Captured<'a> {
     #[inline]
-    fn new(header: &libc::tpacket2_hdr, bytes: &'a mut [u8]) -> Self {
+    fn new(header: &libc::tpacket2_hdr, packet_type: u8, bytes: &'a mut [u8]) -> Self {
         let link_len = usize::from(header.tp_net.wrapping_sub(header.tp_mac));
         let mut captured = Self {
             offload: [0; Ring::OFFLOAD_BYTES],
             link_len,
             packet: None,
+            packet_type,
             stamp_nanos: u64::from(header.tp_sec) * NANOS_PER_SECOND + u64::from(header.tp_nsec),
         };
         if let Some((offload, frame)) = bytes.split_first_chunk_mut()

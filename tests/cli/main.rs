@@ -1,11 +1,13 @@
 //! The commands as a user runs them: what they print, where, and how they exit.
 
+mod captures;
 mod models;
+mod plan;
 mod replay;
 mod setup;
 
 use std::io::Write;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
@@ -30,6 +32,14 @@ impl Shell {
 
     fn read(&self, name: &str) -> Vec<u8> {
         std::fs::read(self.0.path().join(name)).unwrap()
+    }
+
+    /// Runs other programs, which must succeed.
+    #[track_caller]
+    fn sh(&self, script: &str) {
+        let output =
+            Command::new("sh").args(["-ec", script]).current_dir(&self.0).output().unwrap();
+        assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
     }
 
     fn run(&self, line: &str) -> Ran {

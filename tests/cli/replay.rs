@@ -147,7 +147,7 @@ fn bad_arguments_exit_with_2_and_bad_files_with_1() {
         ("in.pcap --config a.yaml --peer hub", 2, "has no peer"),
         ("in.pcap --write ./in.pcap", 2, "would destroy"),
         ("in.pcap --write - --json", 2, "give --write a file"),
-        ("- --config -", 2, "cannot both"),
+        ("- --config -", 2, "cannot share standard input"),
         ("absent.pcap --write in.pcap", 1, "cannot read absent.pcap"),
         ("a.yaml", 1, "not a pcap or pcapng"),
         ("-", 1, "is empty"),

@@ -23,6 +23,7 @@ mod link;
 mod mtu;
 mod nat;
 mod neighbours;
+mod plan;
 mod priority;
 mod process;
 mod recipes;

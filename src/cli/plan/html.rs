@@ -2,12 +2,14 @@
 
 use super::plot::{Axis, Series, figure};
 use super::report::{self, Section};
+use super::summary;
 use crate::aggregate::{Compress, Policy};
 use crate::monitor::STYLE;
 use crate::monitor::predict::{Curve, Figures};
 use crate::monitor::text::{bytes, number, percent, plain, seconds};
 use crate::offline::LaneReport;
-use crate::offline::plan::{Candidate, Plan};
+use crate::offline::plan::{Candidate, Month, Monthly, Plan, Verdict};
+use crate::traffic::site::Basis;
 
 const OWN_STYLE: &str = "
 body { padding-bottom: 2rem; }
@@ -24,18 +26,27 @@ tr.chosen { color: var(--good); font-weight: 600; }
 .plain { --color: var(--bad); }
 .compressed { --color: var(--good); }
 pre { padding: 0.8rem; border-radius: 0.5rem; background: var(--page); overflow-x: auto; user-select: all; }
+.tiles { grid-template-columns: repeat(3, 1fr); }
+.grounds { gap: 0.4rem; }
+td:first-child { white-space: normal; overflow-wrap: normal; }
+td small { display: none; color: inherit; }
+@media (max-width: 48rem) {
+  .verdict p:first-child { font-size: 1.05rem; }
+  .tiles { gap: 0.4rem; }
+  .tile { padding: 0.6rem 0.5rem; }
+  .tile b { font-size: 1.1rem; }
+  table { font-size: 0.8rem; }
+  th { white-space: normal; overflow-wrap: normal; }
+  th, td { padding-left: 0.4rem; }
+  .secondary { display: none; }
+  td small { display: block; }
+}
 ";
 
 pub fn render(plan: &Plan, source: &str) -> String {
     let source = escaped(&plain(source));
-    let mood = if plan.worthwhile { "good" } else { "bad" };
-    let verdict = paragraphs(&report::verdict(plan));
-    let [traffic, trade, month, repair, buffers] =
-        [report::traffic, report::trade, report::month, report::repair, report::buffers]
-            .map(|section| card(&section(plan)));
-    let (timeline, trade_plot) = (timeline(plan), trade_plot(plan));
-    let lane = plan.lane.as_ref().map(lane).unwrap_or_default();
-    let (promise, yaml) = (paragraphs(&report::promise(plan)), escaped(&plan.yaml));
+    let details = if plan.traffic.packets > 0 { details(plan) } else { String::new() };
+    let summary = summary(plan);
     format!(
         r#"<!doctype html>
 <html lang="en">
@@ -46,16 +57,68 @@ pub fn render(plan: &Plan, source: &str) -> String {
 <style>{STYLE}{OWN_STYLE}</style>
 <header><h1>Sheaf plan</h1><span id="about">{source}</span></header>
 <main class="stack">
-<section class="card verdict {mood}">{verdict}</section>
-<section class="card"><h3>Configuration</h3><pre>{yaml}</pre><div class="notes">{promise}</div></section>
-{trade}
-<div class="pair"><div class="card">{trade_plot}</div>{month}</div>
-{lane}
-<div class="pair">{traffic}{timeline}</div>
-<div class="pair">{repair}{buffers}</div>
+{summary}
+{details}
 </main>
 </html>
 "#
+    )
+}
+
+/// The verdict, the month's bytes, and what they rest on.
+fn summary(plan: &Plan) -> String {
+    let mood = match plan.verdict {
+        Verdict::Worthwhile => "good",
+        Verdict::Withheld => "",
+        _ => "bad",
+    };
+    let (mut grounds, mut warning) = (summary::grounds(plan), String::new());
+    if plan.site_basis == Basis::Unknown {
+        warning = format!(r#"<div class="alert">{}</div>"#, escaped(&grounds.remove(0)));
+    }
+    let verdict = paragraphs(&summary::verdict(plan));
+    let grounds = paragraphs(&[grounds, summary::advice(plan)].concat());
+    let tiles = if plan.stands_for_a_month() { tiles(plan.month) } else { String::new() };
+    format!(
+        r#"{warning}<section class="card verdict {mood}">{verdict}</section>{tiles}
+<section class="card grounds">{grounds}</section>"#
+    )
+}
+
+fn tiles(Monthly { plain, vpn, sheaf }: Monthly) -> String {
+    let tile = |(name, month): (&str, Month)| {
+        let bytes = bytes(month.bytes);
+        format!(
+            r#"<div class="card tile"><small>{name}</small><b>{bytes}</b><small>a month</small></div>"#
+        )
+    };
+    let tiles = [("Sheaf", sheaf), ("Plain packets", plain), ("Per-packet VPN", vpn)].map(tile);
+    format!(r#"<div class="tiles">{}</div>"#, tiles.concat())
+}
+
+fn details(plan: &Plan) -> String {
+    let [traffic, trade, ports, month, repair, buffers] = [
+        report::traffic,
+        report::trade,
+        report::ports,
+        report::month,
+        report::repair,
+        report::buffers,
+    ]
+    .map(|section| card(&section(plan)));
+    let kinds = report::kinds(plan).as_ref().map(card).unwrap_or_default();
+    let (timeline, trade_plot) = (timeline(plan), trade_plot(plan));
+    let lane = plan.lane.as_ref().map(lane).unwrap_or_default();
+    let promise = paragraphs(&report::promise(plan));
+    let yaml = wrapped("pre", &report::configurations(plan).collect::<Vec<_>>());
+    format!(
+        r#"{trade}
+<section class="card"><h3>Configuration</h3><div class="pair">{yaml}</div><div class="notes">{promise}</div></section>
+<div class="pair">{kinds}{ports}</div>
+<div class="pair"><div class="card">{trade_plot}</div>{month}</div>
+{lane}
+<div class="pair">{traffic}{timeline}</div>
+<div class="pair">{repair}{buffers}</div>"#
     )
 }
 
@@ -71,23 +134,33 @@ fn paragraphs(lines: &[String]) -> String {
     wrapped("p", lines)
 }
 
-fn table(header: &[&str], rows: &[Vec<String>]) -> String {
-    let row = |cells: &Vec<String>| {
-        let chosen = cells.last().is_some_and(|remark| remark.starts_with("chosen"));
-        format!(
-            "<tr{}>{}</tr>",
-            if chosen { r#" class="chosen""# } else { "" },
-            wrapped("td", cells)
-        )
+/// On a narrow screen the secondary columns go, and a row's remark stands under its first cell.
+fn table(Section { header, secondary, rows, .. }: &Section) -> String {
+    let remarks = header.iter().rposition(|title| title.is_empty()).filter(|&column| column > 0);
+    let cell = |tag: &str, column: usize, html: String| {
+        let is_secondary = secondary.contains(&header[column]) || Some(column) == remarks;
+        let class = if is_secondary { r#" class="secondary""# } else { "" };
+        format!("<{tag}{class}>{html}</{tag}>")
     };
-    let rows: String = rows.iter().map(row).collect();
-    format!(r#"<div class="scroll"><table><tr>{}</tr>{rows}</table></div>"#, wrapped("th", header))
+    let row = |texts: &Vec<String>| {
+        let remark = remarks.map_or("", |column| &texts[column]);
+        let cells = texts.iter().enumerate().map(|(column, text)| match column {
+            0 if !remark.is_empty() => cell("td", 0, escaped(text) + &wrapped("small", &[remark])),
+            _ => cell("td", column, escaped(text)),
+        });
+        let class = if remark.starts_with("chosen") { r#" class="chosen""# } else { "" };
+        format!("<tr{class}>{}</tr>", cells.collect::<String>())
+    };
+    let titles =
+        header.iter().enumerate().map(|(column, title)| cell("th", column, escaped(title)));
+    let (titles, rows): (String, String) = (titles.collect(), rows.iter().map(row).collect());
+    format!(r#"<div class="scroll"><table><tr>{titles}</tr>{rows}</table></div>"#)
 }
 
-fn card(Section { title, header, rows, lines }: &Section) -> String {
-    let body = match header {
+fn card(section @ Section { title, header, lines, .. }: &Section) -> String {
+    let body = match header[..] {
         [] => format!("<div>{}</div>", paragraphs(lines)),
-        _ => format!(r#"{}<div class="notes">{}</div>"#, table(header, rows), paragraphs(lines)),
+        _ => format!(r#"{}<div class="notes">{}</div>"#, table(section), paragraphs(lines)),
     };
     format!(r#"<section class="card"><h3>{title}</h3>{body}</section>"#)
 }
@@ -130,7 +203,7 @@ fn trade_plot(plan: &Plan) -> String {
         }
     };
     let series = [
-        line("plain", "plain UDP", &|_| Some(1.0)),
+        line("plain", "plain packets", &|_| Some(1.0)),
         line("observed", "measured", &|it| (!it.trial.compress).then(|| it.trial.ratio())),
         line("compressed", "compress: fast", &|it| {
             (it.trial.codec == Compress::Fast).then(|| it.trial.ratio())
@@ -168,10 +241,15 @@ fn lane(LaneReport { observed, forecast, .. }: &LaneReport) -> String {
         let (packets, timer) = (number(it.packets_per_frame), percent(it.timer_ratio));
         vec![name.to_owned(), packets, seconds(it.wait_mean), p99, timer]
     };
-    let header = ["", "packets a frame", "mean wait", "p99 wait", "closed by timer"];
+    let figures = Section {
+        header: vec!["", "packets per frame", "mean wait", "p99 wait", "closed by timer"],
+        secondary: &["closed by timer"],
+        rows: sources.iter().map(row).collect(),
+        ..Section::default()
+    };
     format!(
         r#"<section class="card"><h3>Measured and predicted</h3><div class="plots">{}</div>{}</section>"#,
         plots.concat(),
-        table(&header, &sources.iter().map(row).collect::<Vec<_>>()),
+        table(&figures),
     )
 }

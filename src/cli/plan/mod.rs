@@ -1,42 +1,52 @@
 //! `sheaf plan`
 
 mod html;
+mod listen;
 mod plot;
 mod report;
+mod summary;
 
-use std::os::unix::fs::MetadataExt;
+use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::output::{Failure, Outcome, note, print, print_json};
+use super::capture::{self, Keep, is_same_file, is_standard};
+use super::output::{Failure, Outcome, print, print_json};
 use super::progress::Progress;
 use crate::config::{ModelSettings, units};
 use crate::engine::Mtu;
 use crate::model::overhead::Energy;
-use crate::monitor::text::{count, plain};
+use crate::monitor::text::plain;
 use crate::offline::Carry;
-use crate::offline::plan::{Question, Recording, Unplannable, plan};
-use crate::port::Watch;
-use crate::traffic::capture::Reader;
+use crate::offline::plan::{Capture, Plan, Question, Stage, Unplannable, plan};
+use crate::traffic::capture::Source;
+use crate::traffic::site::Choice;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("traffic").required(true))]
-#[command(after_help = "All of the traffic is taken to enter at the gateway. Nothing is sent.")]
+#[command(after_help = "Nothing is sent. To make a capture on a gateway:\n  \
+                        sudo timeout 10m tcpdump -i lan0 -w site.pcap")]
 pub struct Args {
-    /// A pcap or pcapng file, plain or gzipped, or `-` for standard input
-    #[arg(group = "traffic")]
-    file: Option<PathBuf>,
-    /// In place of a file, listen to the UDP that arrives here, without touching it
+    /// The files of one capture, pcap or pcapng and plain or compressed, or `-` for standard input
+    #[arg(group = "traffic", value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// In place of files, listen to what passes this interface, without touching it
     #[arg(long, value_name = "NAME", group = "traffic")]
     interface: Option<String>,
     /// How long to listen [default: 1min]
-    #[arg(long = "for", value_name = "TIME", conflicts_with = "file")]
+    #[arg(long = "for", value_name = "TIME", conflicts_with = "files")]
     #[arg(value_parser = units::duration(Duration::from_millis(1)..=units::DAY))]
     span: Option<Duration>,
-    /// The delay that Sheaf may add to 99 % of the packets
+    /// The delay that Sheaf may add to 99 % of the packets, in each direction
     #[arg(long, value_name = "TIME")]
     #[arg(value_parser = units::duration(Duration::from_micros(100)..=units::DAY))]
     delay_budget: Duration,
+    /// The networks behind the gateway, with commas between them; `auto` to work them out; or
+    /// `none` to take all packets as one direction
+    #[arg(long, value_name = "NETWORKS", default_value = "auto")]
+    site: Choice,
+    #[command(flatten)]
+    keep: Keep,
     /// What crosses the link
     #[arg(long, value_enum, default_value_t)]
     carry: Carry,
@@ -53,7 +63,7 @@ pub struct Args {
 #[derive(Clone, Copy, clap::Args)]
 #[command(next_help_heading = "The link")]
 struct Link {
-    /// The uplink's rate, such as 64kbit
+    /// The link's rate each way, such as 64kbit
     #[arg(long, value_parser = units::rate)]
     rate: Option<u64>,
     /// The largest outer packet
@@ -77,24 +87,17 @@ struct Link {
 
 pub fn run(args: Args) -> Outcome {
     args.check_html()?;
-    let mut recording = Recording::new(args.carry);
-    let source = match (&args.file, &args.interface) {
-        (Some(file), _) => read(file, &mut recording)?,
-        (None, interface) => {
-            let span = args.span.unwrap_or(Duration::from_secs(60));
-            listen(interface.as_deref().unwrap_or_default(), span, &mut recording)?
-        }
+    let source = match &args.interface {
+        Some(interface) => listen::listen(interface, args.span.unwrap_or(Duration::from_secs(60)))?,
+        None => Source::open(&args.files)?,
     };
-    const STEPS: f64 = 1000.0;
-    let progress = Progress::new("Trying policies", Some(STEPS as u64));
-    let plan = plan(&recording, args.question(), &|done| progress.set((done * STEPS) as u64));
-    let plan = plan.map_err(|why| unplannable(&source, &why))?;
-    drop(progress);
+    let plan = plan_with_progress(&args, &source).map_err(|why| unplannable(&source, why))?;
+    capture::warn(&plan.warnings);
 
-    let page = args.html.as_ref().map(|path| (path, html::render(&plan, &source)));
+    let page = args.html.as_ref().map(|path| (path, html::render(&plan, &source.name())));
     let mut written = Ok(());
     match page {
-        Some((path, page)) if path == Path::new("-") => print(page)?,
+        Some((path, page)) if is_standard(path) => print(page)?,
         page => {
             // The page comes first, since a reader of the text may stop early.
             if let Some((path, page)) = page {
@@ -104,7 +107,24 @@ pub fn run(args: Args) -> Outcome {
         }
     }
     written?;
-    plan.shortfall.map_or(Ok(()), |it| Err(Failure::Failed(report::shortfall(&it, &plan))))
+    plan.shortfall.map_or(Ok(()), |it| Err(Failure::Failed(summary::shortfall(&it, &plan))))
+}
+
+fn plan_with_progress(args: &Args, source: &Source) -> Result<Plan, Unplannable> {
+    let Keep { broadcasts, keep_tunnels } = args.keep;
+    let capture = Capture { source, site: args.site.clone(), broadcasts, keep_tunnels };
+    let shown: RefCell<Option<(Stage, Progress)>> = RefCell::default();
+    plan(&capture, args.question(), &|stage, done| {
+        let mut shown = shown.borrow_mut();
+        shown.take_if(|(last, _)| *last != stage);
+        let what = match stage {
+            Stage::FindingSite => "1/4 Finding the site",
+            Stage::Reading => "2/4 Reading",
+            Stage::TryingPolicies => "3/4 Trying policies",
+            Stage::RunningChoice => "4/4 Running the best",
+        };
+        shown.get_or_insert_with(|| (stage, Progress::of_share(what))).1.set_share(done);
+    })
 }
 
 impl Args {
@@ -114,18 +134,25 @@ impl Args {
             per_packet: self.link.energy_per_packet.unwrap_or(usual.energy_per_packet),
             per_byte: self.link.energy_per_byte.unwrap_or(usual.energy_per_byte),
         };
-        Question { delay_budget: self.delay_budget, rate, mtu, loss, max_loss, energy }
+        Question {
+            delay_budget: self.delay_budget,
+            carry: self.carry,
+            rate,
+            mtu,
+            loss,
+            max_loss,
+            energy,
+        }
     }
 
     /// Finds a mistake before the work, which may have taken a day of listening.
     fn check_html(&self) -> Outcome {
         let Some(path) = self.html.as_deref() else { return Ok(()) };
-        if path == Path::new("-") {
+        if is_standard(path) {
             let clash = "--json and `--html -` cannot share standard output; give --html a file";
             return if self.json { Err(Failure::usage(clash)) } else { Ok(()) };
         }
-        let identity = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
-        if self.file.as_deref().and_then(identity).is_some_and(|it| identity(path) == Some(it)) {
+        if self.files.iter().any(|file| is_same_file(file, path)) {
             return Err(Failure::usage("--html would destroy the capture; give it another file"));
         }
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
@@ -137,46 +164,22 @@ fn unwritable(path: &Path, error: std::io::Error) -> Failure {
     Failure::Failed(format!("cannot write {}: {error}", path.display()))
 }
 
-fn unplannable(source: &str, why: &Unplannable) -> Failure {
-    let remedy = match why {
-        Unplannable::TooLarge => "plan a part, which `editcap -c 1000000 IN OUT` cuts out",
-        _ => "capture on the devices' side of the gateway, while they send, and with whole packets",
-    };
-    Failure::Failed(format!("cannot plan from {}: {why}; {remedy}", plain(source)))
-}
-
-/// Returns the file's name.
-fn read(file: &Path, recording: &mut Recording) -> Outcome<String> {
-    let mut reader = Reader::open(file).map_err(Failure::failed)?;
-    let (name, progress) = (reader.name().to_owned(), Progress::new("Reading", reader.size()));
-    while let Some(captured) = reader.read().map_err(Failure::failed)? {
-        recording.push(captured.time, captured.packet).map_err(|why| unplannable(&name, &why))?;
-        if recording.len() % 1024 == 1 {
-            progress.set(reader.position());
+fn unplannable(source: &Source, why: Unplannable) -> Failure {
+    const WHERE: &str = "capture on the devices' side of the gateway, while they send";
+    let cause_and_remedy = match why {
+        Unplannable::Unreadable(error) => return error.into(),
+        Unplannable::NothingToCarry(skipped) if skipped.is_empty() => {
+            format!("it holds no packets; {WHERE}")
         }
-    }
-    drop(progress);
-    reader.warning().inspect(|warning| note(format_args!("warning: {warning}")));
-    Ok(name)
-}
-
-/// Returns words for what was heard.
-fn listen(interface: &str, span: Duration, recording: &mut Recording) -> Outcome<String> {
-    let mut watch = Watch::open(interface).map_err(Failure::failed)?;
-    let source = format!("{} on {interface}", units::show_duration(span));
-    note(format_args!("listening for {}", plain(&source)));
-    let progress = Progress::new("Listening", Some(span.as_millis() as u64));
-    let mut has_room = true;
-    while has_room && watch.elapsed() < span {
-        watch.poll(|time, packet| has_room &= recording.push(time, Ok(packet)).is_ok());
-        progress.set(watch.elapsed().as_millis() as u64);
-    }
-    drop(progress);
-    if !has_room {
-        note(format_args!("warning: stopped listening early: {}", Unplannable::TooLarge));
-    }
-    if let missed @ 1.. = watch.missed() {
-        note(format_args!("warning: {} packets came too fast to be recorded", count(missed)));
-    }
-    Ok(source)
+        Unplannable::NothingToCarry(skipped) => {
+            let remedies = skipped.iter().filter_map(|(&it, n)| Some((n, capture::remedy(it)?)));
+            let remedy = remedies.max().map_or(WHERE, |(_, remedy)| remedy);
+            format!("all its packets are left out ({}); {remedy}", capture::reasons(&skipped))
+        }
+        Unplannable::WrongSite([one, other]) => format!(
+            "no packet goes between --site and another host. The busiest hosts are {one} and \
+             {other}; give networks that hold only one of them, or leave --site out"
+        ),
+    };
+    Failure::Failed(format!("cannot plan from {}: {cause_and_remedy}", plain(&source.name())))
 }

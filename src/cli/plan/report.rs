@@ -1,151 +1,107 @@
-//! A plan in words and tables, which the terminal and the page share.
+//! A plan's sections in words and tables, which the terminal and the page share.
 
-use std::time::Duration;
-
+use super::summary;
 use crate::aggregate::{Compress, Policy};
-use crate::config::units::{show_duration, show_rate, show_size};
+use crate::config::units::{show_duration, show_size};
 use crate::monitor::text::{bytes, comparison, count, joules, number, percent, seconds, table};
-use crate::offline::Carry;
 use crate::offline::plan::{
-    Buffers, Candidate, Month, Monthly, Plan, ReliableTrial, RepairTrial, Shortfall,
+    Buffers, Candidate, Description, Kind, Month, Monthly, Periodic, Plan, PortTrial,
+    ReliableTrial, RepairTrial,
 };
-use crate::traffic::capture::Skip;
 
-/// A recording shorter than this says little about a month.
+/// A capture shorter than this says little about a month.
 const BRIEF: f64 = 60.0;
-/// Short tags are easier to forge, so they are suggested only if they save this share of the bytes.
-const WORTH_SHORT_TAGS: f64 = 0.03;
+/// From this Hurst parameter on, the rate drifts too much for one capture to stand for a month.
+const DRIFTING: f64 = 0.75;
 
 #[derive(Default)]
 pub struct Section {
     pub title: &'static str,
-    pub header: &'static [&'static str],
+    /// A last column without a title holds remarks.
+    pub header: Vec<&'static str>,
+    /// The titles of the columns that a narrow screen can do without.
+    pub secondary: &'static [&'static str],
     pub rows: Vec<Vec<String>>,
     pub lines: Vec<String>,
 }
 
 pub fn text(plan: &Plan) -> String {
-    let show = |Section { title, header, rows, lines }| {
-        let table = (!header.is_empty()).then(|| table(header, rows));
+    let show = |Section { title, header, rows, lines, .. }| {
+        let table = (!header.is_empty()).then(|| table(&header, rows));
         let lines = lines.into_iter().map(|line| format!("  {line}"));
         [title.to_owned()].into_iter().chain(table).chain(lines).collect::<Vec<_>>().join("\n")
     };
-    let mut parts = vec![verdict(plan).join("\n")];
-    parts.extend([traffic(plan), trade(plan), month(plan), repair(plan), buffers(plan)].map(show));
+    let mut parts = vec![summary::lines(plan).join("\n")];
+    if plan.traffic.packets == 0 {
+        return parts.concat();
+    }
+    parts.extend([traffic(plan), trade(plan)].into_iter().chain(kinds(plan)).map(show));
+    parts.extend([ports(plan), month(plan), repair(plan), buffers(plan)].map(show));
     parts.extend(plan.lane.iter().map(|lane| {
         let predictions = lane.forecast.as_ref().map_or(&[][..], |it| &it.predictions);
         format!("Measured and predicted\n{}", comparison(&lane.observed, predictions))
     }));
-    parts.push(format!(
-        "Configuration\n  {}\n\n{}",
-        promise(plan).join("\n  "),
-        plan.yaml.trim_end()
-    ));
+    parts.push(format!("Configuration\n  {}", promise(plan).join("\n  ")));
+    parts.extend(configurations(plan).map(|yaml| yaml.trim_end().to_owned()));
     parts.join("\n\n")
-}
-
-/// The answer, then what qualifies it.
-pub fn verdict(plan: &Plan) -> Vec<String> {
-    let Monthly { plain, vpn, sheaf } = plan.month;
-    let against = |other: Month| match sheaf.bytes / other.bytes - 1.0 {
-        more if more >= 0.0 => format!("{} more", percent(more)),
-        less => format!("{} fewer", percent(-less)),
-    };
-    let (budget, change) = (seconds(plan.delay_budget), against(plain));
-    let within = format!("within {budget}, Sheaf sends {change} bytes than plain UDP");
-    let mut lines = match plan.shortfall {
-        Some(ref it) => vec![
-            format!("Not possible: {}.", shortfall(it, plan)),
-            format!("What follows is for {}: {within}.", show_rate(it.least_rate)),
-        ],
-        None if !plan.within_budget => {
-            vec![format!("Not within budget: Sheaf sends {change} bytes than plain UDP.")]
-        }
-        None if plan.worthwhile => vec![format!("Worthwhile: {within}.")],
-        None => vec![format!("Not worthwhile: {within}.")],
-    };
-    let [ours, theirs] = [sheaf.bytes, plain.bytes].map(bytes);
-    lines.push(format!(
-        "That is {ours} a month in place of {theirs}, and {} than through a per-packet VPN.",
-        against(vpn)
-    ));
-    if sheaf.bytes >= plain.bytes {
-        let saving = plan.candidates.iter().map(|it| &it.trial).filter(|trial| trial.ratio() < 1.0);
-        let wait = saving.filter_map(|trial| trial.policy.max_wait()).min();
-        let wait = wait.filter(|wait| wait.as_secs_f64() > plan.delay_budget).map(show_duration);
-        lines.extend(wait.map(|wait| format!("A budget of {wait} would save bytes.")));
-    }
-    if let share @ WORTH_SHORT_TAGS.. = plan.promised.short_tags_share() {
-        let ratio = percent(plan.promised.ratio() * (1.0 - share));
-        lines.push(format!(
-            "`short_tags: true` at both ends would save {} more, and leave {ratio} of plain UDP's bytes.",
-            percent(share)
-        ));
-    }
-    if !plan.within_budget {
-        let p99 = seconds(plan.promised.delay_p99);
-        lines.push(format!("Over the whole recording the budget is missed: it needs to be {p99}."));
-    }
-    lines
-}
-
-pub fn shortfall(shortfall: &Shortfall, plan: &Plan) -> String {
-    let [rate, least] = [shortfall.rate, shortfall.least_rate].map(show_rate);
-    let budget = seconds(plan.delay_budget);
-    match shortfall.least_budget {
-        None => format!("the traffic is more than {rate} can carry; it needs --rate {least}"),
-        Some(delay) => format!(
-            "a budget of {budget} cannot be met at {rate}; it needs --delay-budget {} or --rate {least}",
-            show_duration(Duration::from_micros((delay * 1e6).round() as u64)),
-        ),
-    }
 }
 
 pub fn traffic(plan: &Plan) -> Section {
     let it = &plan.traffic;
     let [packets, udp, flows] = [it.packets, it.udp_packets, it.flows as u64].map(count);
-    let duration = seconds(it.duration);
+    let (duration, or_more) = (seconds(it.duration), it.flows == Description::MOST_FLOWS);
+    let or_more = if or_more { " or more" } else { "" };
     let mut lines =
-        vec![format!("Packets: {packets} over {duration}; UDP: {udp}; flows: {flows}.")];
-    let skipped =
-        |(skip, &n): (&Skip, _)| format!("Left out: {} {}.", count(n), skip.description());
-    lines.extend(it.skipped.iter().map(skipped));
+        vec![format!("Packets: {packets} over {duration}; UDP: {udp}; flows: {flows}{or_more}.")];
     let Some(arrivals) = it.arrivals else {
         lines.push("That is too little to describe, or to rely on.".to_owned());
         return Section { title: "Traffic", lines, ..Section::default() };
     };
     let [mean, p50, p99] = [arrivals.size_mean, arrivals.size_p50, arrivals.size_p99].map(bytes);
-    let peak = it.timeline.iter().copied().fold(0.0, f64::max);
+    let [usual, peak] =
+        [it.packets as f64 / it.duration, it.timeline.iter().copied().fold(0.0, f64::max)]
+            .map(rate);
     let part = seconds(it.duration / it.timeline.len() as f64);
-    let manner = match arrivals.gap_scv {
-        ..0.8 => "smoother than Poisson",
-        1.25.. => "bursty",
-        _ => "as variable as Poisson",
+    let gaps = match arrivals.gap_scv {
+        ..0.8 => {
+            "Packets come at even intervals, so they share frames only if the wait is longer than those."
+        }
+        1.25.. => {
+            "Packets come in bursts. A burst shares frames even with a short wait, but it needs \
+                   a faster link than the mean rate suggests."
+        }
+        _ => "Packets come at random, so the longer the wait, the more of them share a frame.",
     };
     lines.extend([
-        format!("Rate: {} a second; {} in the busiest {part}.", rate(arrivals.rate), rate(peak)),
+        format!("Rate: {usual} a second; {peak} in the busiest {part}."),
         format!("IP size: mean {mean}, median {p50}, p99 {p99}."),
-        format!("Gaps: {manner} (SCV {}).", number(arrivals.gap_scv)),
-        it.periodic.map_or("Periodic sources: none.".to_owned(), |it| {
-            let (share, period) = (percent(it.share), seconds(it.period));
-            format!(
-                "Periodic sources: {}, with {share} of the packets, typically every {period}; \
-                 at {:.0} % load it takes {} to queue like Poisson.",
-                count(it.sources as u64),
-                it.load * 100.0,
-                count(it.sources_for_poisson),
-            )
-        }),
-        arrivals.hurst.map_or(
-            "Hurst: unknown; too few packets, or the time scales disagree.".to_owned(),
-            |hurst| format!("Hurst: {hurst:.2} (0.5 is no memory)."),
-        ),
-        match it.poisson_will_do {
-            true => "Poisson will do as a model of it.".to_owned(),
-            false => "Poisson will not do as a model of it.".to_owned(),
-        },
+        gaps.to_owned(),
     ]);
+    lines.extend(it.periodic.map(|periodic| timers(periodic, plan.delay_budget)));
+    if arrivals.hurst >= Some(DRIFTING) {
+        lines.push(
+            "The rate drifts, so capture at a quiet time and a busy one, and plan both.".into(),
+        );
+    }
+    lines.push(match it.poisson_will_do {
+        true => "For what-ifs, such as twice the devices, `sheaf model` suits this traffic.".into(),
+        false => "Go by the measured figures: the Poisson formulas of `sheaf model` do not suit \
+                  this traffic."
+            .into(),
+    });
     Section { title: "Traffic", lines, ..Section::default() }
+}
+
+fn timers(Periodic { sources, share, period, .. }: Periodic, delay_budget: f64) -> String {
+    let conclusion = match period > delay_budget {
+        true => "That is longer than the budget, so only reports of different flows share a frame",
+        false => "That is within the budget, so even one flow's reports share frames",
+    };
+    let flows = if sources == 1 { "one flow".into() } else { count(sources as u64) + " flows" };
+    let (share, period) = (percent(share), seconds(period));
+    format!(
+        "Timers send {share} of the packets, in {flows}, typically every {period}. {conclusion}."
+    )
 }
 
 /// Packets a second, which may be very few.
@@ -180,33 +136,80 @@ pub fn trade(plan: &Plan) -> Section {
             policy if policy.max_wait().is_none() => "wait unbounded",
             _ => "",
         };
-        vec![
-            label(&trial.policy),
-            seconds(trial.delay_mean),
-            seconds(trial.delay_p99),
-            percent(trial.messages as f64 / trial.packets as f64),
-            ratio(0),
-            ratio(1),
-            ratio(2),
-            remark.to_owned(),
-        ]
+        let mut cells =
+            vec![label(&trial.policy), seconds(trial.delay_mean), seconds(trial.delay_p99)];
+        let round_trip = trial.directions.added_round_trip().map(|it| format!("+{}", seconds(it)));
+        cells.extend(plan.round_trip.map(|_| round_trip.unwrap_or_default()));
+        cells.push(percent(trial.messages as f64 / trial.packets as f64));
+        cells.extend([ratio(0), ratio(1), ratio(2), remark.to_owned()]);
+        cells
     };
     let mut lines = vec![
-        "Packets and bytes count both ways, as a share of plain UDP's.".to_owned(),
+        "Packets and bytes count both ways, as a share of the plain packets'.".to_owned(),
         "`fast` and `best` are the bytes with that `compress`; `best` is tried on one row."
             .to_owned(),
     ];
     let tried = plan.candidates[0].trial.packets;
     if tried < plan.promised.packets {
-        lines.push(format!("These rows are from {} packets of the recording.", count(tried)));
+        lines.push(format!("These rows are from {} packets of the capture.", count(tried)));
     }
     // A row's policies differ in the `max_size` that goes with each codec.
     let is_same_row = |a: &Candidate, b: &Candidate| a.trial.codec < b.trial.codec;
+    let mut header = vec!["policy", "mean delay", "p99 delay"];
+    header.extend(plan.round_trip.map(|_| "round trip"));
+    header.extend(["packets", "bytes", "fast", "best", ""]);
     Section {
         title: "Delay against bytes",
-        header: &["policy", "mean delay", "p99 delay", "packets", "bytes", "fast", "best", ""],
+        header,
+        secondary: &["mean delay", "round trip", "packets"],
         rows: plan.candidates.chunk_by(is_same_row).map(row).collect(),
         lines,
+    }
+}
+
+/// `None` if all the traffic is of one kind.
+pub fn kinds(plan: &Plan) -> Option<Section> {
+    let row = |kind: &Kind| {
+        vec![
+            kind.name.clone(),
+            count(kind.carried.packets),
+            percent(kind.share_of_bytes),
+            percent(kind.link_bytes as f64 / kind.carried.native_bytes as f64),
+            kind.share_of_saving.map_or("-".to_owned(), percent),
+        ]
+    };
+    let mut lines =
+        vec!["A kind is a server's port with its replies. `with Sheaf` is a share of its own plain bytes.".to_owned()];
+    if plan.kinds.iter().any(|kind| kind.link_bytes > kind.carried.native_bytes) {
+        lines.push("A kind above 100 % costs more through Sheaf than as plain packets.".to_owned());
+    }
+    lines.push(
+        "If one is urgent, give it a class of its own, and let the others wait longer.".into(),
+    );
+    (!plan.kinds.is_empty()).then(|| Section {
+        title: "Kinds of traffic",
+        header: vec!["kind", "packets", "of bytes", "with Sheaf", "of saving"],
+        secondary: &["packets"],
+        rows: plan.kinds.iter().map(row).collect(),
+        lines,
+    })
+}
+
+pub fn ports(plan: &Plan) -> Section {
+    let row = |&PortTrial { port, carried, ratio }: &PortTrial| {
+        let remark = if port == plan.port { "assumed" } else { "" };
+        vec![port.name().to_owned(), percent(carried), percent(ratio), remark.to_owned()]
+    };
+    let lines = [
+        "`tun` takes every IP packet, `capture` takes UDP, and `udp` takes the datagrams that devices send to it.",
+        "What a port does not take crosses the link as plain packets, and counts in its bytes.",
+    ];
+    Section {
+        title: "Ports",
+        header: vec!["port", "takes", "bytes", ""],
+        rows: plan.ports.iter().map(row).collect(),
+        lines: lines.map(str::to_owned).into(),
+        ..Section::default()
     }
 }
 
@@ -223,45 +226,50 @@ pub fn month(plan: &Plan) -> Section {
         ]
     };
     let mut lines = vec!["Energy is an estimate for one hop, without idle power.".to_owned()];
-    if plan.traffic.duration < BRIEF {
-        lines.push("The recording is under a minute, so a month is a guess.".to_owned());
+    if !plan.stands_for_a_month() {
+        lines.push("The capture shows too little, so a month is a guess.".to_owned());
+    } else if plan.traffic.duration < BRIEF {
+        lines.push("The capture is under a minute long, so a month is a guess.".to_owned());
     }
     Section {
         title: "A month of this traffic",
-        header: &["", "MB", "of plain", "packets", "energy"],
-        rows: [("plain UDP", plain), ("per-packet VPN", vpn), ("Sheaf", sheaf)].map(row).into(),
+        header: vec!["", "MB", "of plain", "packets", "energy"],
+        secondary: &["packets", "energy"],
+        rows: [("plain packets", plain), ("per-packet VPN", vpn), ("Sheaf", sheaf)].map(row).into(),
         lines,
     }
 }
 
 pub fn repair(plan: &Plan) -> Section {
+    let protection = &plan.protection;
     let row = |name: String, loss: f64, ratio: f64, is_chosen: bool| {
-        let mark = if is_chosen && plan.link_loss_known { "chosen" } else { "" };
+        let mark = if is_chosen && protection.link_loss_known { "chosen" } else { "" };
         vec![name, format!("{:.3} %", loss * 100.0), percent(ratio), mark.to_owned()]
     };
-    let repairs = plan.repairs.iter().map(|&RepairTrial { repair, loss, ratio }| {
+    let repairs = protection.repairs.iter().map(|&RepairTrial { repair, loss, ratio }| {
         let name =
             repair.map_or("none".to_owned(), |it| format!("repair {} + {}", it.data, it.parity));
-        row(name, loss, ratio, repair == plan.repair && !plan.reliable)
+        row(name, loss, ratio, repair == protection.repair && !protection.reliable)
     });
-    let ReliableTrial { loss, ratio } = plan.reliable_trial;
-    let reliable = row("reliable".to_owned(), loss, ratio, plan.reliable);
+    let ReliableTrial { loss, ratio } = protection.reliable_trial;
+    let reliable = row("reliable".to_owned(), loss, ratio, protection.reliable);
     let mut lines = vec![format!(
-        "For frames that wait out the budget, with `fast`, on a link that loses {} of them.",
-        percent(plan.link_loss)
+        "For frames that wait out the budget, on a link that loses {} of them.",
+        percent(protection.link_loss)
     )];
     lines.push(
         "`reliable` sends a lost packet again, some seconds late. If that is too late, use `repair`."
             .to_owned(),
     );
-    if !plan.link_loss_known {
+    if !protection.link_loss_known {
         lines.push("Give your link's --loss, and the plan will choose.".to_owned());
     }
     Section {
         title: "Loss",
-        header: &["protection", "packets lost", "bytes", ""],
+        header: vec!["protection", "packets lost", "bytes", ""],
         rows: repairs.chain([reliable]).collect(),
         lines,
+        ..Section::default()
     }
 }
 
@@ -284,12 +292,21 @@ pub fn buffers(plan: &Plan) -> Section {
 /// What the configuration gives, and how to see that.
 pub fn promise(plan: &Plan) -> [String; 2] {
     let it = &plan.promised;
-    let [uplink, native, frames] = [it.uplink_bytes, it.native_bytes, it.frames].map(count);
-    let mut replay = format!("sheaf replay FILE --config gateway.yaml --mtu {}", plan.mtu);
-    replay.extend(plan.rate.map(|rate| format!(" --rate {}", show_rate(rate))));
-    replay.extend((plan.carry == Carry::Datagrams).then_some(" --carry datagrams"));
+    let [link, native, frames] = [it.link_bytes(), it.native_bytes, it.frames].map(count);
+    // No argument holds a quote, since all are Sheaf's own words and numbers.
+    let quoted =
+        |word: &String| if word.contains([' ', '{']) { format!("'{word}'") } else { word.clone() };
+    let arguments: Vec<_> = plan.replay_args.iter().map(quoted).collect();
     [
-        format!("It puts {uplink} bytes on the uplink, in {frames} frames, for {native} native."),
-        format!("To see that: {replay}"),
+        format!(
+            "It puts {link} bytes on the link, in {frames} frames, for {native} of plain packets."
+        ),
+        format!("To see that: sheaf replay FILE {}", arguments.join(" ")),
     ]
+}
+
+/// The gateway's YAML, and the hub's if packets enter there.
+pub fn configurations(plan: &Plan) -> impl Iterator<Item = &String> {
+    let hub_sends = plan.promised.directions.to_site.carried.packets > 0;
+    [&plan.yaml].into_iter().chain(hub_sends.then_some(&plan.hub_yaml))
 }

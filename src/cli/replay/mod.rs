@@ -3,11 +3,11 @@
 mod queue;
 mod text;
 
-use std::os::unix::fs::MetadataExt;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use std::{fs, io};
 
+use super::capture::{self, Keep, is_same_file, is_standard};
 use super::output::{Failure, Outcome, note, print, print_json};
 use super::progress::Progress;
 use crate::aggregate::{Class, Compress, Policy, Slot, Thresholds};
@@ -15,14 +15,24 @@ use crate::config::{self, Config, units};
 use crate::engine::{Mtu, PeerSettings, Rate};
 use crate::offline::replay::{Replay, Report};
 use crate::offline::{Carry, Setup};
-use crate::traffic::capture::{Reader, Writer};
+use crate::traffic::capture::{Options, Reader, Source, Writer};
+use crate::traffic::site::{self, Basis, Choice, Selection};
 use queue::QueueSize;
 
 #[derive(clap::Args)]
-#[command(after_help = "Every packet of the file enters at the gateway. Nothing is sent anywhere.")]
+#[command(
+    after_help = "Without --site, every packet enters at the gateway. Nothing is sent anywhere."
+)]
 pub struct Args {
-    /// A pcap or pcapng file, plain or gzipped, or `-` for standard input
-    file: PathBuf,
+    /// The files of one capture, pcap or pcapng and plain or compressed, or `-` for standard input
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// The networks behind the gateway, `auto` or `none`. Packets to them enter at the hub, and
+    /// those that would not cross the link are left out
+    #[arg(long, value_name = "NETWORKS")]
+    site: Option<Choice>,
+    #[command(flatten)]
+    keep: Keep,
     /// What crosses the link
     #[arg(long, value_enum, default_value_t)]
     carry: Carry,
@@ -39,7 +49,7 @@ pub struct Args {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "The gateway")]
+#[command(next_help_heading = "The gateway, and with --site the hub")]
 struct Gateway {
     /// Take the classes and limits, and the settings of a peer's link, from a configuration
     #[arg(short, long, value_name = "FILE", conflicts_with_all = ["max_wait", "max_size", "policy"])]
@@ -47,6 +57,9 @@ struct Gateway {
     /// That peer [default: the first]
     #[arg(long, value_name = "NAME", requires = "config")]
     peer: Option<String>,
+    /// Take the hub's classes from its own configuration [default: the gateway's classes]
+    #[arg(long, value_name = "FILE", requires = "site")]
+    hub_config: Option<PathBuf>,
     /// Close a frame this long after its first packet [default: 50ms]
     #[arg(long, value_name = "TIME", value_parser = units::wait)]
     max_wait: Option<Duration>,
@@ -56,6 +69,12 @@ struct Gateway {
     /// Any policy, as in a configuration: '{ type: adaptive, delay_budget: 1s }'
     #[arg(long, value_name = "YAML", conflicts_with_all = ["max_wait", "max_size"])]
     policy: Option<String>,
+    /// The most that may wait in each class
+    #[arg(long, value_name = "BYTES", value_parser = units::buffer)]
+    buffer: Option<usize>,
+    /// Let the gateway ping the hub after this much silence
+    #[arg(long, value_name = "TIME", value_parser = units::keepalive)]
+    keepalive: Option<Duration>,
     /// Compress every class: `--compress=best`, or `--compress=fast`, which plain `--compress` means
     #[arg(long, value_name = "CODEC", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "fast", value_parser = config::parse_compress)]
@@ -101,12 +120,21 @@ struct Link {
 
 pub fn run(args: Args) -> Outcome {
     args.check_streams()?;
-    let setup = args.setup()?;
-    let mut reader = Reader::open(&args.file).map_err(Failure::failed)?;
-    let report = play(&mut reader, &setup, args.write.as_deref())?;
-    if let Some(warning) = reader.warning() {
-        note(format_args!("warning: {warning}"));
+    let mut setup = args.setup()?;
+    let source = match args.site {
+        Some(Choice::Auto) => Source::open(&args.files)?,
+        _ => Source::open_once(&args.files)?,
+    };
+    let (options, selection) = args.select(&source)?;
+    if selection.as_ref().is_none_or(|it| it.site.is_empty()) {
+        setup.hub_classes = None;
     }
+    let reader = Reader::new(&source, options)?;
+    let progress = match source.size() {
+        Some(_) => Progress::of_share("Replaying"),
+        None => Progress::new("Replaying", None),
+    };
+    let report = play(reader, &setup, selection, args.write.as_deref(), progress)?;
     if args.json {
         print_json(&report)?;
     } else if args.write.as_deref().is_some_and(is_standard) {
@@ -122,44 +150,60 @@ pub fn run(args: Args) -> Outcome {
     }
 }
 
-fn play(reader: &mut Reader, setup: &Setup, output: Option<&Path>) -> Outcome<Report> {
+fn play(
+    mut reader: Reader,
+    setup: &Setup,
+    selection: Option<Selection>,
+    output: Option<&Path>,
+    progress: Progress,
+) -> Outcome<Report> {
     let unwritable = |error: io::Error| match (error.kind(), output.unwrap_or(Path::new(""))) {
         (io::ErrorKind::BrokenPipe, _) => Failure::OutputClosed,
         (_, path) => Failure::Failed(format!("cannot write {}: {error}", path.display())),
     };
-    let mut replay =
-        Replay::new(setup, output.map(Writer::create).transpose().map_err(unwritable)?);
-    let progress = Progress::new("Replaying", reader.size());
-    let mut packets = 0u64;
-    while let Some(captured) = reader.read().map_err(Failure::failed)? {
-        replay.push(captured).map_err(unwritable)?;
-        packets += 1;
-        if packets.is_multiple_of(1024) {
-            progress.set(reader.position());
-        }
-    }
-    replay.finish().map_err(unwritable)
+    let output = output.map(Writer::create).transpose().map_err(unwritable)?;
+    let mut replay = Replay::new(setup, selection, output);
+    reader.for_each(&|done| progress.set_share(done), |it| replay.push(it).map_err(unwritable))?;
+    drop(progress);
+    let remarks = reader.finish();
+    capture::warn(&remarks.warnings);
+    Ok(Report { unwrapped: remarks.unwrapped, ..replay.finish().map_err(unwritable)? })
 }
 
 impl Args {
-    fn check_streams(&self) -> Outcome {
-        let identity = |path: &Path| {
-            let path = if is_standard(path) { Path::new("/dev/stdin") } else { path };
-            fs::metadata(path).ok().filter(|it| it.is_file()).map(|it| (it.dev(), it.ino()))
+    /// How to read the capture, and which of its packets to take. A first reading finds the site and
+    /// tells tunnels from mirrors, unless the capture is a pipe that can be read only once.
+    fn select(&self, source: &Source) -> Outcome<(Options, Option<Selection>)> {
+        let Keep { broadcasts, keep_tunnels } = self.keep;
+        let progress = Progress::of_share("Reading");
+        let survey = match source.size() {
+            Some(_) => site::survey(source, keep_tunnels, &|done| progress.set_share(done))?,
+            None => site::Survey::default(),
         };
-        let mut inputs = [Some(&self.file), self.gateway.config.as_ref()].into_iter().flatten();
+        drop(progress);
+        let site = self.site.as_ref().map(|choice| survey.site(choice, broadcasts));
+        if site.as_ref().is_some_and(|site| site.basis == Basis::Unknown) {
+            note(
+                "warning: the capture cannot tell the site from the servers, so all packets enter \
+                 at the gateway; name the site with --site NETWORKS",
+            );
+        }
+        let keep_tunnels = keep_tunnels || survey.has_tunnels;
+        let options = Options { keep_tunnels, finish_checksums: site.is_some() };
+        Ok((options, site.map(|site| Selection { site: site.networks, broadcasts })))
+    }
+
+    fn check_streams(&self) -> Outcome {
+        let configs = self.gateway.config.iter().chain(&self.gateway.hub_config);
+        let mut inputs = self.files.iter().chain(configs);
         let fault = match self.write.as_deref() {
             _ if inputs.clone().filter(|path| is_standard(path)).count() > 1 => {
-                "the capture and --config cannot both come from standard input; name a file"
+                "the capture and the configurations cannot share standard input; give `-` once"
             }
             Some(output) if is_standard(output) && self.json => {
                 "--json and `--write -` cannot share standard output; give --write a file"
             }
-            Some(output)
-                if !is_standard(output)
-                    && identity(output)
-                        .is_some_and(|it| inputs.any(|path| identity(path) == Some(it))) =>
-            {
+            Some(output) if !is_standard(output) && inputs.any(|it| is_same_file(it, output)) => {
                 "--write would destroy an input; give it another file"
             }
             _ => return Ok(()),
@@ -170,7 +214,13 @@ impl Args {
     fn setup(&self) -> Outcome<Setup> {
         let (Gateway { compress, repair, .. }, link) = (&self.gateway, &self.link);
         let base = self.gateway.setup(self.carry)?;
+        let hub_classes = match &self.gateway.hub_config {
+            Some(path) => config::load_without_key(path).map_err(Failure::usage)?.settings.classes,
+            None => base.classes.clone(),
+        };
         let mut setup = Setup {
+            hub_classes: Some(hub_classes),
+            keepalive: self.gateway.keepalive.or(base.keepalive),
             mtu: link.mtu.unwrap_or(base.mtu),
             rate: link.rate.unwrap_or(base.rate),
             short_tags: self.gateway.short_tags || base.short_tags,
@@ -184,10 +234,11 @@ impl Args {
         }
         let repair =
             repair.as_deref().map(config::parse_repair).transpose().map_err(Failure::usage)?;
-        for class in &mut setup.classes {
+        for class in setup.classes.iter_mut().chain(setup.hub_classes.iter_mut().flatten()) {
             // Padding fills a frame whatever compression saves.
             let pads = matches!(class.policy, Policy::Slot(Slot { pad: true, .. }));
             class.compress = compress.filter(|_| !pads).unwrap_or(class.compress);
+            class.buffer = self.gateway.buffer.unwrap_or(class.buffer);
             class.repair = repair.or(class.repair);
             class.reliable |= self.gateway.reliable;
             config::check_slot_size(&class.policy, setup.mtu, setup.ipv6)
@@ -227,8 +278,4 @@ impl Gateway {
             })),
         }
     }
-}
-
-fn is_standard(path: &Path) -> bool {
-    path == Path::new("-")
 }

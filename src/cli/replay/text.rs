@@ -1,20 +1,20 @@
 //! A replay's report for a terminal: the verdict first, then the books, then each class.
 
+use crate::cli::capture;
 use crate::config::policy_yaml;
 use crate::config::units::show_rate;
 use crate::monitor::text::{comparison, count, number, percent, plain, seconds};
 use crate::offline::replay::{BottleneckReport, Report};
-use crate::offline::{LaneReport, Wait};
+use crate::offline::{LaneReport, Leg, Wait};
+use crate::traffic::Direction;
+use crate::traffic::capture::{Skip, is_much};
 
 pub fn render(report: &Report) -> String {
-    let read = format!("Read       {} packets{}", count(report.packets_read), skipped(report));
+    let mut books = reading(report);
     if report.carried == 0 {
-        return format!("The capture holds nothing to carry.\n\n{read}");
+        return format!("The capture holds nothing to carry.\n\n{}", books.join("\n"));
     }
-    let share = |bytes| percent(bytes as f64 / report.native_bytes as f64);
-    let bytes = |bytes| format!("{} bytes ({})", count(bytes), share(bytes));
-    let mut books = vec![
-        read,
+    books.extend([
         format!("Carried    {} packets over {}", count(report.carried), seconds(report.duration)),
         format!(
             "Delivered  {} intact, {} damaged{}",
@@ -22,23 +22,14 @@ pub fn render(report: &Report) -> String {
             count(report.damaged),
             missing(report)
         ),
-        format!("Native     {} bytes", count(report.native_bytes)),
-        format!(
-            "Uplink     {} in {} frames; control took {}{}",
-            bytes(report.uplink_bytes),
-            count(report.frames),
-            count(report.control_bytes),
-            if report.parity_bytes > 0 {
-                format!(" and parity {}", count(report.parity_bytes))
-            } else {
-                String::new()
-            },
-        ),
-        format!("Return     {}", bytes(report.return_bytes)),
-        format!("Wait       {}", spread(report.wait)),
-    ];
+    ]);
+    books.extend(link_bytes(report));
+    books.push(format!("Wait       {}", spread(report.wait)));
     if report.delay != report.wait {
         books.push(format!("Delay      {}, with the queue for the link", spread(report.delay)));
+    }
+    if let Some(added) = report.directions.added_round_trip() {
+        books.push(format!("Round trip grows by up to {}", seconds(added)));
     }
     books.extend(report.bottleneck.map(|it| queue(it, report.uplink_messages)));
     if report.messages_lost > 0 {
@@ -57,14 +48,60 @@ pub fn render(report: &Report) -> String {
             "Silences   {times} were cut short, so idling would cost more than this"
         ));
     }
+    let class = |lane| class(lane, !report.site.is_empty());
     let parts = [verdict(report), books.join("\n")].into_iter();
     parts.chain(report.classes.iter().map(class)).collect::<Vec<_>>().join("\n\n")
 }
 
+/// What was made of the capture.
+fn reading(report: &Report) -> Vec<String> {
+    let mut read = format!("Read       {} packets", count(report.packets_read));
+    if !report.skipped.is_empty() {
+        read += &format!("; skipped {}", capture::reasons(&report.skipped));
+    }
+    let mut lines = vec![read];
+    if !report.site.is_empty() {
+        lines.push(format!("Site       {}", capture::networks(&report.site)));
+    }
+    lines.extend(capture::unwrapped(&report.unwrapped).map(|it| format!("Unwrapped  {it}")));
+    if report.cut > 0 {
+        lines.push(format!(
+            "Cut short  {} count at their original length, with no credit for compression",
+            count(report.cut)
+        ));
+    }
+    lines
+}
+
+fn link_bytes(report: &Report) -> [String; 3] {
+    let (to_hub, to_site) = (report.directions.to_hub, report.directions.to_site);
+    let bytes = |leg: Leg| {
+        let share = percent(leg.link_bytes as f64 / report.native_bytes as f64);
+        let frames = (leg.frames > 0).then(|| format!(" in {} frames", count(leg.frames)));
+        format!("{} bytes ({share}){}", count(leg.link_bytes), frames.unwrap_or_default())
+    };
+    let mut native = format!("Native     {} bytes", count(report.native_bytes));
+    if let returning @ 1.. = to_site.carried.native_bytes {
+        native += &format!(", of which {} go to the site", count(returning));
+    }
+    let mut uplink =
+        format!("Uplink     {}; control took {}", bytes(to_hub), count(report.control_bytes));
+    if report.parity_bytes > 0 {
+        uplink += &format!(" and parity {}", count(report.parity_bytes));
+    }
+    [native, uplink, format!("Return     {}", bytes(to_site))]
+}
+
 /// Counts both directions, as a carrier does.
 fn verdict(report: &Report) -> String {
-    let ratio = (report.uplink_bytes + report.return_bytes) as f64 / report.native_bytes as f64;
+    let link_bytes = (report.uplink_bytes + report.return_bytes) as f64;
+    let ratio = link_bytes / report.native_bytes as f64;
     let change = percent((1.0 - ratio).abs());
+    let vpn = match link_bytes / report.directions.carried().vpn_bytes as f64 - 1.0 {
+        more if more > 0.0 => format!("It sends {} more than a per-packet VPN.", percent(more)),
+        less => format!("It sends {} fewer than a per-packet VPN.", percent(-less)),
+    };
+    let unreadable = Skip::unreadable(&report.skipped);
     let overflow = report.bottleneck.map_or(0, |it| it.packets_in_dropped_frames);
     // What never reached the link would pass for a saving.
     match report.dropped.values().sum::<u64>() {
@@ -72,8 +109,14 @@ fn verdict(report: &Report) -> String {
             "The link's queue would overflow, and {} of the packets would not arrive.",
             percent(report.missing as f64 / report.carried as f64)
         ),
-        0 if ratio <= 1.0 => format!("Sheaf would save {change} of the bytes."),
-        0 => format!("Sheaf would cost {change} more bytes than sending the packets as they are."),
+        0 if is_much(unreadable, unreadable + report.carried) => format!(
+            "No verdict: {} of the packets could not be read, and the figures leave them out.",
+            count(unreadable)
+        ),
+        0 if ratio <= 1.0 => format!("Sheaf would save {change} of the bytes. {vpn}"),
+        0 => format!(
+            "Sheaf would cost {change} more bytes than sending the packets as they are. {vpn}"
+        ),
         dropped => format!(
             "Sheaf would drop {} of the packets, so the bytes below do not compare.",
             percent(dropped as f64 / report.carried as f64)
@@ -97,13 +140,6 @@ fn spread(Wait { mean, p50, p99, max }: Wait) -> String {
     format!("mean {mean}, median {p50}, p99 {p99}, longest {max}")
 }
 
-fn skipped(report: &Report) -> String {
-    let reasons =
-        report.skipped.iter().map(|(skip, &n)| format!("{} {}", count(n), skip.description()));
-    let reasons = reasons.collect::<Vec<_>>().join(", ");
-    if reasons.is_empty() { reasons } else { format!("; skipped {reasons}") }
-}
-
 fn missing(report: &Report) -> String {
     if report.missing == 0 {
         return String::new();
@@ -116,8 +152,14 @@ fn missing(report: &Report) -> String {
     format!(", {} missing ({share} %): {}", count(report.missing), reasons.join(", "))
 }
 
-fn class(LaneReport { class, packets, observed, forecast, .. }: &LaneReport) -> String {
-    let mut title = format!("Class {}: {}", plain(&class.name), policy_yaml(&class.policy));
+fn class(lane: &LaneReport, has_site: bool) -> String {
+    let LaneReport { direction, class, packets, observed, forecast, .. } = lane;
+    let end = match direction {
+        _ if !has_site => "",
+        Direction::ToHub => " at the gateway",
+        Direction::ToSite => " at the hub",
+    };
+    let mut title = format!("Class {}{end}: {}", plain(&class.name), policy_yaml(&class.policy));
     title.extend(class.compress.is_on().then(|| format!(", compress: {}", class.compress.name())));
     title.extend(class.repair.map(|repair| format!(", repair {}+{}", repair.data, repair.parity)));
     title.extend(class.reliable.then_some(", reliable"));
@@ -127,7 +169,8 @@ fn class(LaneReport { class, packets, observed, forecast, .. }: &LaneReport) -> 
     };
     let traffic = forecast.traffic;
     let [rate, size, scv] = [traffic.rate, traffic.size_mean, traffic.gap_scv].map(number);
-    title += &format!(", {rate} a second, in records of {size} bytes; gap SCV {scv}");
+    title +=
+        &format!(", {rate} a second, in records of {size} bytes; burstiness {scv} (1 is random)");
     title.extend(forecast.unstable.iter().map(|broken| format!("\nUnstable: {broken}")));
     format!("{title}\n{}", comparison(observed, &forecast.predictions))
 }

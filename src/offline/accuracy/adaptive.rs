@@ -8,7 +8,8 @@ use crate::engine::stats::Sample;
 use crate::model::Distribution;
 use crate::offline::{Observer, Pair};
 use crate::time::Time;
-use crate::traffic::capture::samples;
+use crate::traffic::Direction;
+use crate::traffic::capture::{Options, Reader, samples};
 use crate::traffic::generate::{Load, Pattern};
 
 const BUDGET: Duration = Duration::from_millis(200);
@@ -27,13 +28,16 @@ struct Delays {
 }
 
 impl Observer for Delays {
-    fn sample(&mut self, sample: Sample) {
+    fn sample(&mut self, _: Time, _: Direction, sample: Sample) {
         if let Sample::Packet { arrival, .. } = sample {
             self.packets.push((arrival, 0.0));
         }
     }
 
-    fn transmitted(&mut self, now: Time) {
+    fn transmitted(&mut self, now: Time, direction: Direction) {
+        if direction == Direction::ToSite {
+            return;
+        }
         for (arrival, delay) in &mut self.packets[self.sent..] {
             *delay = now.since(*arrival).as_secs_f64();
         }
@@ -44,7 +48,7 @@ impl Observer for Delays {
 /// The uplink bytes and the delays of each step of one unbroken run.
 fn climb(policy: Policy, steps: &[(f64, u64)]) -> Vec<(u64, Distribution)> {
     let mut pair = Pair::new(&setup(policy), Delays::default());
-    let link = pair.gateway_stats().peers[0].stats.clone();
+    let link = pair.stats(Direction::ToHub).peers[0].stats.clone();
     let (mut start, mut marks) = (Time::ZERO, vec![(Time::ZERO, 0)]);
     for (seed, &(rate, seconds)) in (1..).zip(steps) {
         let span = Duration::from_secs(seconds);
@@ -97,12 +101,17 @@ fn at_no_steady_rate_does_it_cost_5_percent_more_than_waiting_out_the_budget() {
 fn on_rare_packets_in_bursts_it_is_within_5_percent_of_the_best_fixed_wait() {
     let Some(thermostat) = samples::named("coap") else { return };
     let bytes = |policy| {
-        let (mut reader, setup) = (thermostat.open(), setup(policy));
+        let (source, setup) = (thermostat.source(), setup(policy));
+        let mut reader = Reader::new(&source, Options::default()).unwrap();
         let mut pair = Pair::new(&setup, ());
         while let Some(captured) = reader.read().unwrap() {
-            pair.send(captured.time, setup.carry.take(&captured.packet.unwrap()).unwrap());
+            pair.send(
+                captured.time,
+                Direction::ToHub,
+                setup.carry.take(&captured.packet.unwrap()).unwrap(),
+            );
         }
-        pair.finish().totals.uplink_bytes
+        pair.finish().totals.to_hub.bytes
     };
     // The thermostat reports every 2 s to within a millisecond. With exactly that budget a fixed
     // wait, which leaves no margin for a late timer, catches reports that `adaptive` cannot.

@@ -7,6 +7,7 @@ use crate::aggregate::{Class, Match, Policy};
 use crate::engine::stats::Stats;
 use crate::monitor::predict::{Demand, LaneSetup, advise_buffers};
 use crate::offline::{Lanes, Pair, Setup};
+use crate::traffic::EachWay;
 use crate::traffic::generate::{Load, Pattern, Sizes};
 
 const TARGET: f64 = 1e-3;
@@ -44,10 +45,10 @@ fn play(buffers: [usize; 4], seed: u64, seconds: u64) -> (Lanes, Stats) {
     arrivals.sort_by_key(|(arrival, _)| arrival.time);
     let setup =
         Setup { classes, rate: crate::engine::Rate::Fixed(LINK_RATE), ..setup(Policy::Bypass) };
-    let mut pair = Pair::new(&setup, Lanes::new(50_000));
+    let mut pair = Pair::new(&setup, EachWay::<Lanes>::with_cap(50_000));
     arrivals.into_iter().for_each(|(arrival, dscp)| send(&mut pair, arrival, dscp));
     let finished = pair.finish();
-    (finished.observer, finished.gateway)
+    (finished.observer.to_hub, finished.senders.to_hub)
 }
 
 fn advice(seed: u64) -> [usize; 4] {

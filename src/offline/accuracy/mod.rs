@@ -12,6 +12,8 @@ use crate::engine::Rate;
 use crate::engine::stats::Sample;
 use crate::engine::{Content, Datagram, Mtu};
 use crate::monitor::predict::{LaneSetup, Model, Window, forecast};
+use crate::time::Time;
+use crate::traffic::Direction;
 use crate::traffic::generate::{Arrival, Load, Pattern};
 
 mod adaptive;
@@ -28,7 +30,7 @@ fn send(pair: &mut Pair<impl Observer>, arrival: Arrival, dscp: u8) {
     let payload = &mut [0; 1024][..arrival.size];
     ChaCha8Rng::seed_from_u64(arrival.time.as_nanos()).fill_bytes(&mut payload[..arrival.size / 4]);
     let datagram = Datagram { flow: arrival.flow_key(), dscp, payload };
-    pair.send(arrival.time, Content::Datagram(datagram));
+    pair.send(arrival.time, Direction::ToHub, Content::Datagram(datagram));
 }
 
 fn setup(policy: Policy) -> Setup {
@@ -52,13 +54,13 @@ fn play(setup: &Setup, arrivals: &[Arrival]) -> (Window, LaneSetup) {
     let mut pair = Pair::new(setup, Window::new(arrivals.len()));
     arrivals.iter().for_each(|&arrival| send(&mut pair, arrival, 0));
     let finished = pair.finish();
-    let hub = &finished.gateway.peers[0];
+    let hub = &finished.senders.to_hub.peers[0];
     let lane = LaneSetup::of(&setup.classes[0], hub, &hub.lanes[0]).during(&finished.observer);
     (finished.observer, lane)
 }
 
 impl Observer for Window {
-    fn sample(&mut self, sample: Sample) {
+    fn sample(&mut self, _: Time, _: Direction, sample: Sample) {
         self.push(sample);
     }
 }

@@ -1,44 +1,65 @@
 //! What to configure for some traffic, and what that saves.
 //!
-//! Policies are tried on the real engines, on an excerpt if the recording is long. The one chosen
-//! then runs on all of it, and that run gives the figures that the plan promises.
+//! A capture is never held in memory. [`plan`] reads it up to three times, one [`Stage`] each, and
+//! between the last two it tries policies on the real engines, on an excerpt if the capture is
+//! long. The last reading runs the chosen policy, and gives the figures that the plan promises.
 
+mod choice;
+mod conversations;
 mod cost;
 mod describe;
+mod input;
+mod kinds;
+mod ports;
+mod protection;
 mod recording;
+mod settings;
 mod sweep;
 #[cfg(test)]
 mod tests;
 mod trial;
+mod verdict;
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Carry, LaneReport};
-use crate::aggregate::{Class, Policy, Repair};
-use crate::config::policy_yaml;
-use crate::config::units::{show_rate, show_size};
+use super::{Carry, LaneReport, Setup};
 use crate::model::overhead::Energy;
+use crate::traffic::Direction;
+use crate::traffic::capture::{self, Options, Skip, Source};
+use crate::traffic::site::{self, Basis, Choice, Networks, Selection, Site};
+pub use choice::Shortfall;
+pub use conversations::RoundTrip;
 pub use cost::{Buffers, Month, Monthly};
-pub use describe::Description;
-pub use recording::Recording;
+pub use describe::{Description, Periodic};
+use input::{Digest, Input};
+pub use kinds::Kind;
+pub use ports::{Port, PortTrial};
+pub use protection::{Protection, ReliableTrial, RepairTrial};
+pub use sweep::Candidate;
 use sweep::Sweep;
-pub use sweep::{Candidate, ReliableTrial, RepairTrial};
-use trial::Run;
+use trial::Runner;
 pub use trial::Trial;
+pub use verdict::{Doubt, LEAST_PACKETS, Verdict};
 
-/// The packets that policies are compared on, if there are over twice as many.
-const EXCERPT: usize = 30_000;
-/// The loss at which repair is shown when the link's own is not known.
-const EXAMPLE_LOSS: f64 = 0.02;
+/// A capture, and what the user says of it.
+pub struct Capture<'a> {
+    pub source: &'a Source,
+    pub site: Choice,
+    pub broadcasts: bool,
+    pub keep_tunnels: bool,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Question {
-    /// For 99 % of the packets, until their frame goes onto the link.
+    /// For 99 % of the packets of each direction, until their frame goes onto the link.
     pub delay_budget: Duration,
-    /// Bits a second.
+    pub carry: Carry,
+    /// Bits a second, each way.
     pub rate: Option<u64>,
     pub mtu: u16,
     /// The share of its messages that the link loses.
@@ -49,182 +70,204 @@ pub struct Question {
     pub energy: Energy,
 }
 
-#[derive(Debug, PartialEq, thiserror::Error)]
+/// What a plan is busy with, in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    FindingSite,
+    Reading,
+    TryingPolicies,
+    RunningChoice,
+}
+
+#[derive(Debug)]
 pub enum Unplannable {
-    #[error("it holds no packets")]
-    Empty,
-    #[error("none of its {0} packets is a whole UDP packet")]
-    NoUdp(u64),
-    #[error("it holds over {} GiB of packets", Recording::MOST_BYTES >> 30)]
-    TooLarge,
+    Unreadable(capture::Error),
+    /// The port takes no packet. With why they were left out.
+    NothingToCarry(BTreeMap<Skip, u64>),
+    /// No packet goes between the given site and the rest. With the two hosts that talk the most.
+    WrongSite([IpAddr; 2]),
+}
+
+impl From<capture::Error> for Unplannable {
+    fn from(error: capture::Error) -> Self {
+        Self::Unreadable(error)
+    }
 }
 
 /// Bytes are of IP packets, and times seconds.
 #[derive(Clone, Debug, Serialize)]
 pub struct Plan {
-    /// Whether the link meets the budget, and Sheaf saves bytes on it.
+    pub verdict: Verdict,
+    /// Whether that is [`Verdict::Worthwhile`].
     pub worthwhile: bool,
+    pub beats_vpn: bool,
+    pub doubt: Option<Doubt>,
     /// If it is there, the rest of the plan is for its `least_rate`.
     pub shortfall: Option<Shortfall>,
-    /// The chosen class on the whole recording, over a link that loses nothing.
+    /// Empty if all packets were taken as one direction.
+    pub site: Networks,
+    pub site_basis: Basis,
+    /// The chosen class on the whole capture, over a link that loses nothing.
     #[serde(flatten)]
     pub promised: Trial,
     pub within_budget: bool,
-    /// The best parity for the link. If `reliable` is better still, the class has that in its place.
-    pub repair: Option<Repair>,
-    pub reliable: bool,
+    /// `None` unless packets go both ways.
+    pub round_trip: Option<RoundTrip>,
+    #[serde(flatten)]
+    pub protection: Protection,
+    /// For the gateway, if the hub must be able to speak first.
+    pub keepalive: Option<f64>,
     pub carry: Carry,
+    /// The kind that the figures assume, and what each kind would give.
+    pub port: Port,
+    pub ports: Vec<PortTrial>,
     pub delay_budget: f64,
     pub rate: Option<u64>,
     pub mtu: u16,
-    /// To paste into the gateway's configuration.
+    /// To paste into the gateway's configuration, and into the hub's.
     pub yaml: String,
+    pub hub_yaml: String,
+    pub replay_args: Vec<String>,
     pub month: Monthly,
     pub buffers: Buffers,
     pub traffic: Description,
+    /// Empty if all the traffic is of one kind.
+    pub kinds: Vec<Kind>,
     pub candidates: Vec<Candidate>,
-    /// The share of messages that the link lost in `repairs`, and whether that is the link's own.
-    pub link_loss: f64,
-    pub link_loss_known: bool,
-    pub repairs: Vec<RepairTrial>,
-    pub reliable_trial: ReliableTrial,
+    /// About the files.
+    pub warnings: Vec<String>,
+    /// The direction with more packets.
     #[serde(skip)]
     pub lane: Option<LaneReport>,
+    /// The two hosts that talk the most, with the one that spoke first in front.
+    #[serde(skip)]
+    pub busiest_pair: Option<[IpAddr; 2]>,
 }
 
-/// No policy meets the budget at the rate given.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-pub struct Shortfall {
-    pub rate: u64,
-    /// The least rate that meets the budget.
-    pub least_rate: u64,
-    /// The least budget that the rate meets; `None` if the traffic is more than it can carry.
-    pub least_budget: Option<f64>,
+impl Plan {
+    /// Whether enough of the traffic is known to multiply it up to a month.
+    pub fn stands_for_a_month(&self) -> bool {
+        matches!(self.doubt, None | Some(Doubt::CutShort))
+    }
 }
 
-/// `progress` is told the share of the work that is done.
+/// `progress` is told the share of each stage that is done.
 pub fn plan(
-    recording: &Recording,
+    capture: &Capture,
     question: Question,
-    progress: &dyn Fn(f64),
+    progress: &dyn Fn(Stage, f64),
 ) -> Result<Plan, Unplannable> {
-    let traffic = describe::describe(recording, question.rate)?;
-    let excerpt = (recording.len() > 2 * EXCERPT).then(|| recording.excerpt(EXCERPT));
-    let tried = excerpt.as_ref().unwrap_or(recording);
-    let (played, expected) = (Cell::new(0), Sweep::TRIALS * tried.len() + recording.len());
-    let progress = &|packets| {
-        played.set(played.get() + packets);
-        progress((played.get() as f64 / expected as f64).min(0.99));
+    let &Capture { source, broadcasts, keep_tunnels, .. } = capture;
+    let survey = site::survey(source, keep_tunnels, &|done| progress(Stage::FindingSite, done))?;
+    let (site, busiest_pair) = (survey.site(&capture.site, broadcasts), survey.busiest_pair());
+    let input = Input {
+        source,
+        options: Options { keep_tunnels: survey.has_tunnels, finish_checksums: true },
+        selection: Selection { site: site.networks.clone(), broadcasts },
+        carry: question.carry,
     };
+    drop(survey);
+    let digest = input.digest(&|done| progress(Stage::Reading, done))?;
+    check_has_traffic(&digest, &site, busiest_pair)?;
+    let Digest { skipped, remarks, describer, conversations, recording, .. } = digest;
+    let traffic = describer.finish(skipped, remarks.unwrapped, question.rate);
 
-    let mut sweep = Sweep { recording: tried, question, repair: None, reliable: false, progress };
+    let (runs, expected) = (Cell::new(0), Sweep::TRIALS + Protection::TRIALS);
+    let count_run = || {
+        runs.set(runs.get() + 1);
+        progress(Stage::TryingPolicies, (runs.get() as f64 / expected as f64).min(0.99));
+    };
+    let mut sweep = Sweep {
+        recording: &recording,
+        question,
+        has_site: !site.networks.is_empty(),
+        may_compress: 2 * traffic.cut_bytes
+            <= digest.bytes_by_port[Port::of(question.carry) as usize],
+        keepalive: conversations.keepalive().filter(|_| !site.networks.is_empty()),
+        repair: None,
+        reliable: false,
+        progress: &count_run,
+    };
     // Parity and receipts take their share of the link, so they are settled before the policy.
-    let link_loss = question.loss.unwrap_or(EXAMPLE_LOSS);
-    let (repairs, reliable_trial) = (sweep.repairs(link_loss), sweep.resending(link_loss));
-    let best_repair = question.loss.and_then(|_| choose_repair(&repairs, question.max_loss));
-    sweep.reliable = best_repair.is_some_and(|it| beats(reliable_trial, it, question.max_loss));
-    let repair = best_repair.and_then(|trial| trial.repair);
-    sweep.repair = repair.filter(|_| !sweep.reliable);
+    let protection = Protection::choose(&sweep);
+    sweep.reliable = protection.reliable;
+    sweep.repair = protection.repair.filter(|_| !protection.reliable);
     let mut candidates = sweep.candidates();
-    let shortfall = shortfall(&sweep, &candidates);
+    let shortfall = Shortfall::of(&sweep, &candidates);
     if let Some(Shortfall { least_rate, .. }) = shortfall {
         sweep.question.rate = Some(least_rate);
         candidates = sweep.candidates();
     }
 
-    let whole = Sweep { recording, ..sweep };
-    let run = confirm(&whole, &candidates);
-    let (lane, within_budget) = (run.lane(), whole.meets_budget(&run.trial));
-    let buffers = Buffers::of(&run, recording, question.max_loss);
-    let Trial { policy, codec, .. } = run.trial;
-    let class = Class { buffer: buffers.configured, ..whole.class(policy, codec) };
+    let run_whole = |setup: &Setup| {
+        if !recording.is_excerpt {
+            return Ok(sweep.play(setup, recording.packets()));
+        }
+        let mut runner = Runner::new(setup);
+        input.read(&|done| progress(Stage::RunningChoice, done), |sorted, _| {
+            sorted.into_iter().for_each(|crossing| runner.send(crossing));
+        })?;
+        Ok(runner.finish())
+    };
+    let (setup, run, buffers) = choice::confirm(&sweep, &candidates, run_whole)?;
+    let (promised, quiet) = (&run.trial, Sweep { progress: &|| (), ..sweep });
+    let kinds = conversations.kinds.share_out(promised.link_bytes(), |is_wanted| {
+        let trial = quiet.play(&setup, recording.packets().filter(|it| is_wanted(it.kind))).trial;
+        (trial.native_bytes, trial.link_bytes())
+    });
+    let all_crossing = digest.all_crossing.as_ref().unwrap_or(&recording);
+    let ports = ports::compare(&quiet, &setup, promised, all_crossing, digest.bytes_by_port);
+
+    let delay_budget = question.delay_budget.as_secs_f64();
+    let (doubt, within_budget) =
+        (Doubt::about(&traffic, promised, delay_budget), sweep.meets_budget(promised));
+    let verdict = Verdict::of(promised, within_budget, shortfall.is_none(), doubt);
     Ok(Plan {
-        worthwhile: shortfall.is_none() && within_budget && run.trial.ratio() < 1.0,
+        verdict,
+        worthwhile: verdict == Verdict::Worthwhile,
+        beats_vpn: promised.link_bytes() < promised.directions.carried().vpn_bytes,
+        doubt,
         shortfall,
+        site: site.networks,
+        site_basis: site.basis,
         within_budget,
-        repair,
-        reliable: class.reliable,
-        carry: recording.carry,
-        delay_budget: question.delay_budget.as_secs_f64(),
-        rate: whole.question.rate,
+        round_trip: promised.directions.added_round_trip().map(|it| conversations.round_trip(it)),
+        protection,
+        keepalive: sweep.keepalive.map(|every| every.as_secs_f64()),
+        carry: question.carry,
+        port: Port::of(question.carry),
+        ports,
+        delay_budget,
+        rate: sweep.question.rate,
         mtu: question.mtu,
-        yaml: yaml(&class, &whole.question),
-        month: Monthly::of(recording, &run.trial, question.energy),
+        yaml: settings::yaml(&setup, Direction::ToHub),
+        hub_yaml: settings::yaml(&setup, Direction::ToSite),
+        replay_args: settings::replay_args(&setup, &input),
+        month: Monthly::of(promised, question.energy),
         buffers,
         traffic,
+        kinds,
         candidates,
-        link_loss,
-        link_loss_known: question.loss.is_some(),
-        repairs,
-        reliable_trial,
-        lane,
+        warnings: remarks.warnings,
+        lane: run.lane(promised.busier()),
+        busiest_pair,
         promised: run.trial,
     })
 }
 
-/// Runs the best candidate on the whole recording. An excerpt may have missed the busiest moments,
-/// so if that breaks the budget, quicker candidates get their turn.
-fn confirm(whole: &Sweep, candidates: &[Candidate]) -> Run {
-    const ATTEMPTS: usize = 3;
-    let mut chosen = sweep::choose(candidates, f64::INFINITY).unwrap_or(&candidates[0].trial);
-    let mut attempts = 1;
-    loop {
-        let run = whole.run(whole.class(chosen.policy, chosen.codec), 0.0);
-        let retry = attempts < ATTEMPTS && !whole.meets_budget(&run.trial);
-        match sweep::choose(candidates, 0.95 * chosen.delay_p99).filter(|_| retry) {
-            Some(quicker) => (chosen, attempts) = (quicker, attempts + 1),
-            None => return run,
+/// A capture of nothing but broadcasts passes, since "nothing would cross" is a true answer for it.
+fn check_has_traffic(
+    digest: &Digest,
+    site: &Site,
+    busiest_pair: Option<[IpAddr; 2]>,
+) -> Result<(), Unplannable> {
+    let nothing_crosses = digest.bytes_by_port == [0; 3];
+    match busiest_pair {
+        _ if digest.recording.len() > 0 => Ok(()),
+        Some(hosts) if nothing_crosses && site.basis == Basis::Given => {
+            Err(Unplannable::WrongSite(hosts))
         }
+        _ if nothing_crosses && digest.skipped.contains_key(&Skip::Broadcast) => Ok(()),
+        _ => Err(Unplannable::NothingToCarry(digest.skipped.clone())),
     }
-}
-
-fn shortfall(sweep: &Sweep, candidates: &[Candidate]) -> Option<Shortfall> {
-    let rate =
-        sweep.question.rate.filter(|_| sweep::choose(candidates, f64::INFINITY).is_none())?;
-    let trials = || candidates.iter().map(|candidate| &candidate.trial);
-    // Bypass is tried whatever the budget, so what it reaches here it will reach again.
-    let quickest = trials().filter(|trial| trial.policy == Policy::Bypass);
-    let least_delay = quickest.map(|trial| trial.delay_p99).fold(f64::INFINITY, f64::min);
-    let unit = 10f64.powf(least_delay.max(1e-6).log10().floor() - 1.0);
-    let least_budget = ((least_delay / unit).floor() + 1.0) * unit;
-    Some(Shortfall {
-        rate,
-        least_rate: sweep.least_rate(sweep::quick_codec(candidates)),
-        least_budget: trials().any(|trial| sweep.carries(trial)).then_some(least_budget),
-    })
-}
-
-/// Lowest for the cheapest trial that keeps within `max_loss`, or else for the one that loses least.
-fn rank(loss: f64, ratio: f64, max_loss: f64) -> (f64, f64) {
-    (loss.max(max_loss), ratio)
-}
-
-fn choose_repair(trials: &[RepairTrial], max_loss: f64) -> Option<RepairTrial> {
-    let rank = |trial: &RepairTrial| rank(trial.loss, trial.ratio, max_loss);
-    trials.iter().copied().reduce(|best, next| if rank(&next) < rank(&best) { next } else { best })
-}
-
-fn beats(reliable: ReliableTrial, repair: RepairTrial, max_loss: f64) -> bool {
-    rank(reliable.loss, reliable.ratio, max_loss) < rank(repair.loss, repair.ratio, max_loss)
-}
-
-fn yaml(class: &Class, question: &Question) -> String {
-    let rate = question.rate.map(|rate| format!(" and `rate: {}`", show_rate(rate)));
-    let mut lines = vec![
-        format!(
-            "# For the gateway, with `mtu: {}`{} on its peer.",
-            question.mtu,
-            rate.unwrap_or_default()
-        ),
-        "classes:".to_owned(),
-        format!("  - name: {}", class.name),
-        format!("    policy: {}", policy_yaml(&class.policy)),
-        format!("    compress: {}", class.compress.name()),
-        format!("    buffer: {}", show_size(class.buffer)),
-    ];
-    let repair =
-        |Repair { data, parity, .. }| format!("    repair: {{ data: {data}, parity: {parity} }}");
-    lines.extend(class.repair.map(repair));
-    lines.extend(class.reliable.then(|| "    reliable: true".to_owned()));
-    lines.join("\n") + "\n"
 }

@@ -1,86 +1,125 @@
-//! Traffic held in memory, to be played many times.
+//! Traffic held in memory, to be played many times: a short capture, or an excerpt of a long one.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
-
-use super::Unplannable;
-use crate::offline::Carry;
+use super::kinds::KindId;
 use crate::packet::Packet;
 use crate::time::Time;
-use crate::traffic::capture::Skip;
+use crate::traffic::Direction;
 
-/// The packets that a port of one kind would carry.
+/// An excerpt is this many runs of packets. A capture of up to twice as many is kept whole.
+const RUNS: usize = 10;
+/// A run ends at this many packets or bytes.
+const RUN_PACKETS: usize = 3000;
+const RUN_BYTES: usize = 1 << 20;
+
+/// A packet that would cross the link.
+#[derive(Clone, Copy)]
+pub struct Crossing<'a> {
+    pub time: Time,
+    pub direction: Direction,
+    pub kind: KindId,
+    pub packet: Packet<'a>,
+}
+
+#[derive(Default)]
 pub struct Recording {
-    pub carry: Carry,
-    pub skipped: BTreeMap<Skip, u64>,
     bytes: Vec<u8>,
-    /// Each packet's time, and where it ends in `bytes`.
-    packets: Vec<(Time, u32)>,
+    entries: Vec<Entry>,
+    /// Whether it is only part of its capture.
+    pub is_excerpt: bool,
+}
+
+struct Entry {
+    time: Time,
+    direction: Direction,
+    kind: KindId,
+    /// Where the packet ends in [`Recording::bytes`].
+    end: u32,
 }
 
 impl Recording {
-    pub const MOST_BYTES: usize = 1 << 30;
-
-    pub fn new(carry: Carry) -> Self {
-        Self { carry, skipped: BTreeMap::new(), bytes: Vec::new(), packets: Vec::new() }
-    }
-
-    /// Times must not decrease.
-    pub fn push(&mut self, time: Time, packet: Result<Packet, Skip>) -> Result<(), Unplannable> {
-        match packet.and_then(|packet| self.carry.take(&packet).map(|_| packet.bytes)) {
-            Err(skip) => *self.skipped.entry(skip).or_default() += 1,
-            Ok(bytes) if self.bytes.len() + bytes.len() > Self::MOST_BYTES => {
-                return Err(Unplannable::TooLarge);
-            }
-            Ok(bytes) => self.append(time, bytes),
-        }
-        Ok(())
-    }
-
-    fn append(&mut self, time: Time, packet: &[u8]) {
-        self.bytes.extend_from_slice(packet);
-        self.packets.push((time, self.bytes.len() as u32));
+    fn push(&mut self, Crossing { time, direction, kind, packet }: Crossing) {
+        self.bytes.extend_from_slice(packet.bytes);
+        self.entries.push(Entry { time, direction, kind, end: self.bytes.len() as u32 });
     }
 
     pub fn len(&self) -> usize {
-        self.packets.len()
+        self.entries.len()
     }
 
-    /// The IP bytes of all the packets.
-    pub fn native_bytes(&self) -> u64 {
-        self.bytes.len() as u64
-    }
-
-    /// Seconds from the first packet to the last.
-    pub fn duration(&self) -> f64 {
-        let ends = self.packets.first().zip(self.packets.last());
-        ends.map_or(0.0, |(first, last)| last.0.since(first.0).as_secs_f64())
-    }
-
-    pub fn packets(&self) -> impl Iterator<Item = (Time, Packet<'_>)> {
-        self.range(0..self.len())
-    }
-
-    fn range(&self, range: Range<usize>) -> impl Iterator<Item = (Time, Packet<'_>)> {
-        range.map(|index| {
-            let start = index.checked_sub(1).map_or(0, |before| self.packets[before].1);
-            let (time, end) = self.packets[index];
-            let packet = Packet::parse(&self.bytes[start as usize..end as usize]);
-            (time, packet.expect("it was parsed before it was kept"))
+    pub fn packets(&self) -> impl Iterator<Item = Crossing<'_>> {
+        let mut start = 0;
+        self.entries.iter().map(move |&Entry { time, direction, kind, end }| {
+            let bytes = &self.bytes[std::mem::replace(&mut start, end) as usize..end as usize];
+            let packet = Packet::parse(bytes).expect("it was parsed before it was kept");
+            Crossing { time, direction, kind, packet }
         })
     }
+}
 
-    /// About `packets` packets, in a few runs from all over the recording, joined end to end.
-    pub fn excerpt(&self, packets: usize) -> Self {
-        const RUNS: usize = 10;
-        let (mut excerpt, mut now) = (Self::new(self.carry), Time::ZERO);
-        for start in (0..RUNS).map(|run| run * self.len() / RUNS) {
-            let mut before = self.packets[start.saturating_sub(1)].0;
-            for (time, packet) in self.range(start..self.len().min(start + packets / RUNS)) {
-                now = now + time.since(std::mem::replace(&mut before, time));
-                excerpt.append(now, packet.bytes);
+/// Keeps runs of packets from all over a capture whose length is not known beforehand.
+pub struct Recorder {
+    /// Each with the time of the packet before it.
+    runs: Vec<(Time, Recording)>,
+    /// One run in this many is kept. It doubles whenever there are too many.
+    stride: u64,
+    /// The runs that have begun, and the packets and bytes that the last has room for.
+    begun: u64,
+    room: (usize, usize),
+    last: Time,
+}
+
+impl Default for Recorder {
+    fn default() -> Self {
+        Self { runs: Vec::new(), stride: 1, begun: 0, room: (0, 0), last: Time::ZERO }
+    }
+}
+
+impl Recorder {
+    /// Times must not decrease.
+    pub fn push(&mut self, crossing: Crossing) {
+        if self.room.0 == 0 || self.room.1 == 0 {
+            self.begin_run();
+        }
+        self.room = (self.room.0 - 1, self.room.1.saturating_sub(crossing.packet.bytes.len()));
+        self.last = crossing.time;
+        if let (true, Some((_, run))) = (self.keeps_last_run(), self.runs.last_mut()) {
+            run.push(crossing);
+        }
+    }
+
+    fn begin_run(&mut self) {
+        (self.begun, self.room) = (self.begun + 1, (RUN_PACKETS, RUN_BYTES));
+        if !self.keeps_last_run() {
+            return;
+        }
+        if self.runs.len() == 2 * RUNS {
+            self.runs = std::mem::take(&mut self.runs).into_iter().step_by(2).collect();
+            self.stride *= 2;
+        }
+        self.runs.push((self.last, Recording::default()));
+    }
+
+    fn keeps_last_run(&self) -> bool {
+        (self.begun - 1).is_multiple_of(self.stride)
+    }
+
+    /// Joins the runs end to end.
+    pub fn finish(mut self) -> Recording {
+        let is_excerpt = self.stride > 1;
+        if is_excerpt && self.keeps_last_run() {
+            // It may be only a few packets long.
+            self.runs.pop();
+        }
+        let count = if is_excerpt { RUNS } else { self.runs.len() };
+        let (mut joined, mut now) = (Recording { is_excerpt, ..Recording::default() }, Time::ZERO);
+        for index in 0..count {
+            let at = index * self.runs.len() / count;
+            let (mut before, run) = std::mem::take(&mut self.runs[at]);
+            for crossing in run.packets() {
+                now = now + crossing.time.since(std::mem::replace(&mut before, crossing.time));
+                joined.push(Crossing { time: now, ..crossing });
             }
         }
-        excerpt
+        joined
     }
 }

@@ -1,16 +1,19 @@
-//! Trying policies, rates and repair on the traffic.
+//! Trying policies and rates on the traffic.
 
 use std::time::Duration;
 
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
-use super::trial::{self, Run, Trial};
-use super::{Question, Recording};
+use super::Question;
+use super::choice::choose;
+use super::recording::{Crossing, Recording};
+use super::trial::{Run, Runner, Trial};
 use crate::aggregate::{Class, Compress, Fill, Policy, Repair, Slot, Thresholds};
 use crate::config::{frame_capacity, units};
 use crate::engine::{Mtu, Rate};
 use crate::monitor::predict::Model;
 use crate::offline::Setup;
+use crate::traffic::Direction;
 use crate::wire::MAX_MESSAGE;
 
 /// Trials queue what a smaller buffer would drop, so that overload shows as delay.
@@ -19,11 +22,6 @@ pub const LARGEST_BUFFER: usize = 64 << 20;
 const WAITS: [f64; 6] = [0.1, 0.25, 0.5, 1.0, 2.0, 10.0];
 /// A busy link adds to the wait, so a little less than the budget may be the best.
 const WAITS_WITH_RATE: [f64; 2] = [0.75, 0.9];
-/// Compression costs processor time and leaks a little, so each step up must save at least this.
-const WORTH_COMPRESSING: f64 = 0.05;
-/// Among policies that come this close to the fewest bytes, the quickest is chosen.
-const AS_GOOD: f64 = 0.01;
-const REPAIRS: [(u8, u8); 4] = [(20, 2), (10, 2), (4, 2), (1, 1)];
 
 /// One row of the trade of delay against bytes.
 #[derive(Clone, Debug, Serialize)]
@@ -36,42 +34,25 @@ pub struct Candidate {
     pub predicted_ratio: Option<f64>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize)]
-pub struct RepairTrial {
-    pub repair: Option<Repair>,
-    /// The share of the packets that are expected never to arrive.
-    pub loss: f64,
-    /// Bytes both ways for each native byte.
-    pub ratio: f64,
-}
-
-/// As [`RepairTrial`], but `loss` is what the run itself lost.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub struct ReliableTrial {
-    pub loss: f64,
-    pub ratio: f64,
-}
-
-/// As in a configuration. A plan leaves `max_wait` at its default.
-impl Serialize for Repair {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map([("data", self.data), ("parity", self.parity)])
-    }
-}
-
 #[derive(Clone, Copy)]
 pub struct Sweep<'a> {
     pub recording: &'a Recording,
     pub question: Question,
+    /// Whether packets may enter at the hub too.
+    pub has_site: bool,
+    /// Whether the capture has the payloads to judge compression by.
+    pub may_compress: bool,
     /// For every policy that is tried.
+    pub keepalive: Option<Duration>,
     pub repair: Option<Repair>,
     pub reliable: bool,
-    pub progress: &'a dyn Fn(usize),
+    /// Called after each run.
+    pub progress: &'a dyn Fn(),
 }
 
 impl Sweep<'_> {
-    /// About how many trials [`Sweep::candidates`], [`Sweep::repairs`] and [`Sweep::resending`] make.
-    pub const TRIALS: usize = 2 * (WAITS.len() + 2) + 4 + REPAIRS.len() + 2;
+    /// About how many trials [`Sweep::candidates`] makes.
+    pub const TRIALS: usize = 2 * (WAITS.len() + 2) + 4;
 
     /// A timer gets the `max_size` that fills a frame, which is larger if that is compressed.
     pub fn class(&self, mut policy: Policy, compress: Compress) -> Class {
@@ -81,16 +62,28 @@ impl Sweep<'_> {
         Class { policy, compress, repair: self.repair, reliable: self.reliable, ..Class::default() }
     }
 
-    pub fn run(&self, class: Class, loss: f64) -> Run {
-        let Question { mtu, rate, .. } = self.question;
-        let plain = Setup::new(Class { buffer: LARGEST_BUFFER, ..class }, self.recording.carry);
-        let setup = Setup {
+    /// Both ends with this class, on a link that loses nothing.
+    pub fn setup(&self, class: Class) -> Setup {
+        let Question { mtu, rate, carry, .. } = self.question;
+        Setup {
+            hub_classes: self.has_site.then(|| vec![class.clone()]),
             mtu: Mtu::Fixed(mtu),
             rate: rate.map_or(Rate::Auto, Rate::Fixed),
-            loss,
-            ..plain
-        };
-        trial::run(self.recording, &setup, self.progress)
+            keepalive: self.keepalive,
+            ..Setup::new(class, carry)
+        }
+    }
+
+    pub fn run(&self, class: Class, loss: f64) -> Run {
+        let setup = Setup { loss, ..self.setup(Class { buffer: LARGEST_BUFFER, ..class }) };
+        self.play(&setup, self.recording.packets())
+    }
+
+    pub fn play<'p>(&self, setup: &Setup, packets: impl Iterator<Item = Crossing<'p>>) -> Run {
+        let mut runner = Runner::new(setup);
+        packets.for_each(|crossing| runner.send(crossing));
+        (self.progress)();
+        runner.finish()
     }
 
     /// A timer of `share` of the budget, to three digits.
@@ -105,10 +98,11 @@ impl Sweep<'_> {
         frame_capacity(self.question.mtu, false)
     }
 
-    /// Whether the link keeps up in the long run, which a short recording's delays may not show.
+    /// Whether the link keeps up in the long run, which a short capture's delays may not show.
     pub fn carries(&self, trial: &Trial) -> bool {
-        let span = self.recording.duration().max(self.question.delay_budget.as_secs_f64());
-        self.question.rate.is_none_or(|rate| 8.0 * trial.uplink_bytes as f64 <= rate as f64 * span)
+        let span = trial.duration.max(self.question.delay_budget.as_secs_f64());
+        let bits = 8.0 * trial.uplink_bytes.max(trial.return_bytes) as f64;
+        self.question.rate.is_none_or(|rate| bits <= rate as f64 * span)
     }
 
     pub fn meets_budget(&self, trial: &Trial) -> bool {
@@ -136,10 +130,10 @@ impl Sweep<'_> {
         let timed = waits.into_iter().map(|share| self.timed(share));
         let bounded = [Policy::Bypass].into_iter().chain(timed);
         let bounded = bounded.chain([Policy::Adaptive { delay_budget }]);
-        let both = |policy| {
-            [Compress::Off, Compress::Fast].map(|compress| self.candidate(policy, compress))
-        };
-        let mut candidates: Vec<_> = bounded.flat_map(both).collect();
+        let codecs = [Some(Compress::Off), self.may_compress.then_some(Compress::Fast)];
+        let with_each_codec =
+            |policy| codecs.into_iter().flatten().map(move |codec| self.candidate(policy, codec));
+        let mut candidates: Vec<_> = bounded.flat_map(with_each_codec).collect();
 
         let timer = self.class(self.timed(1.0), Compress::Off).policy;
         let at_budget = candidates.iter().find(|it| it.trial.policy == timer);
@@ -156,7 +150,9 @@ impl Sweep<'_> {
         let others =
             [Policy::Slot(slot), Policy::Count { packets: batch as u32 }, Policy::Threshold(full)];
         candidates.extend(others.map(|policy| self.candidate(policy, Compress::Off)));
-        self.add_best(&mut candidates);
+        if self.may_compress {
+            self.add_best(&mut candidates);
+        }
         candidates
     }
 
@@ -184,26 +180,11 @@ impl Sweep<'_> {
         two_digits(steps.get(steps.partition_point(|&step| !works(step))).copied().unwrap_or(990))
     }
 
-    /// Waiting out the budget, on a link of any speed that loses `loss` of its messages. The first
-    /// is without repair.
-    pub fn repairs(&self, loss: f64) -> Vec<RepairTrial> {
-        let question = Question { rate: None, ..self.question };
-        let repairs = REPAIRS.map(|(data, parity)| Some(Repair { data, parity, max_wait: None }));
-        let attempt = |repair| {
-            let sweep = Self { question, repair, ..*self };
-            let run = sweep.run(sweep.class(self.timed(1.0), Compress::Fast), loss);
-            RepairTrial { repair, loss: run.expected_loss(loss), ratio: run.trial.ratio() }
-        };
-        [None].into_iter().chain(repairs).map(attempt).collect()
-    }
-
-    /// The same with `reliable` in place of repair.
-    pub fn resending(&self, loss: f64) -> ReliableTrial {
-        let question = Question { rate: None, ..self.question };
-        let sweep = Self { question, repair: None, reliable: true, ..*self };
-        let trial = sweep.run(sweep.class(self.timed(1.0), Compress::Fast), loss).trial;
-        let carried = trial.packets.max(1) as f64;
-        ReliableTrial { loss: 1.0 - trial.delivered as f64 / carried, ratio: trial.ratio() }
+    /// Waits out the budget, on a link of any speed that loses `loss` of its messages.
+    pub fn run_at_budget(mut self, loss: f64) -> Run {
+        self.question.rate = None;
+        let codec = if self.may_compress { Compress::Fast } else { Compress::Off };
+        self.run(self.class(self.timed(1.0), codec), loss)
     }
 }
 
@@ -213,31 +194,15 @@ fn two_digits(step: u32) -> u64 {
 }
 
 fn predicted_ratio(run: &Run) -> Option<f64> {
-    let forecast = run.lane()?.forecast?;
-    let renewal = forecast.predictions.iter().find(|it| it.model == Model::Renewal)?;
-    let overhead = run.gateway.peers[0].stats.frame_overhead.get() as f64;
-    let bytes = forecast.traffic.size_mean + overhead / renewal.figures.packets_per_frame;
-    Some(bytes * run.trial.packets as f64 / run.trial.native_bytes as f64)
-}
-
-/// A trial's bytes, with a handicap for its codec.
-fn cost(trial: &Trial) -> f64 {
-    trial.ratio() / (1.0 - WORTH_COMPRESSING).powi(trial.codec as i32)
-}
-
-/// Whether deflate earns its keep where each does best.
-pub fn quick_codec(candidates: &[Candidate]) -> Compress {
-    let quick = candidates.iter().map(|it| &it.trial).filter(|it| it.codec != Compress::Best);
-    quick.min_by(|a, b| cost(a).total_cmp(&cost(b))).map_or(Compress::Off, |it| it.codec)
-}
-
-/// The best of those that meet the budget and would go on doing so if the traffic paused. Its
-/// p99 delay is below `quicker_than` seconds.
-pub fn choose(candidates: &[Candidate], quicker_than: f64) -> Option<&Trial> {
-    let safe = candidates.iter().filter(|it| it.within_budget).map(|it| &it.trial);
-    let safe =
-        safe.filter(|trial| trial.policy.max_wait().is_some() && trial.delay_p99 < quicker_than);
-    let least = safe.clone().map(cost).fold(f64::INFINITY, f64::min);
-    let cheap = safe.filter(|trial| cost(trial) <= least * (1.0 + AS_GOOD));
-    cheap.min_by(|a, b| a.delay_mean.total_cmp(&b.delay_mean))
+    let bytes = |direction| {
+        let packets = run.trial.directions[direction].carried.packets;
+        let Some(lane) = run.lane(direction) else { return Some(0.0) };
+        let forecast = lane.forecast?;
+        let renewal = forecast.predictions.iter().find(|it| it.model == Model::Renewal)?;
+        let overhead = run.senders[direction].peers[0].stats.frame_overhead.get() as f64;
+        let each = forecast.traffic.size_mean + overhead / renewal.figures.packets_per_frame;
+        Some(each * packets as f64)
+    };
+    let bytes = Direction::BOTH.into_iter().map(bytes).sum::<Option<f64>>()?;
+    (bytes > 0.0).then(|| bytes / run.trial.native_bytes as f64)
 }

@@ -1,21 +1,23 @@
-//! One run of a recording through the engines.
+//! One run of some traffic through the engines.
 
-use hdrhistogram::Histogram;
+use std::sync::Arc;
+
 use serde::Serialize;
 
-use super::Recording;
-use crate::aggregate::{Compress, Policy};
-use crate::engine::stats::{Sample, Stats};
+use super::recording::Crossing;
+use crate::aggregate::{Class, Compress, Policy};
+use crate::engine::stats::{LaneStats, Sample, Stats};
 use crate::model::repair;
-use crate::offline::{LaneReport, Lanes, Observer, Pair, Setup, Wait};
+use crate::offline::lanes::Spread;
+use crate::offline::{Carried, Carry, LaneReport, Lanes, Leg, Observer, Pair, Setup, Wait};
 use crate::time::Time;
+use crate::traffic::{Direction, EachWay};
 use crate::wire::{SHORT_TAG_LEN, TAG_LEN};
 
 /// The latest packets, which predictions rest on. `replay` keeps as many.
 const WINDOW: usize = 100_000;
-const PROGRESS_STEP: usize = 4096;
 
-/// Bytes are of IP packets, and times seconds.
+/// Bytes are of IP packets, and times seconds. Each figure covers both directions unless it names one.
 #[derive(Clone, Debug, Serialize)]
 pub struct Trial {
     pub policy: Policy,
@@ -25,7 +27,7 @@ pub struct Trial {
     pub packets: u64,
     pub delivered: u64,
     pub frames: u64,
-    /// Both ways, control traffic and parity included.
+    /// With control traffic and parity.
     pub messages: u64,
     pub native_bytes: u64,
     pub uplink_bytes: u64,
@@ -33,111 +35,164 @@ pub struct Trial {
     /// What `short_tags` would take off those two together.
     pub short_tags_saving: u64,
     pub wait: Wait,
-    /// Until a packet's frame goes onto the link.
+    /// Until a packet's frame goes onto the link. The p99 is that of the slower direction.
     pub delay_mean: f64,
     pub delay_p99: f64,
+    pub directions: EachWay<Leg>,
+    /// From the first packet to the last.
+    #[serde(skip)]
+    pub duration: f64,
+    /// The most record bytes that waited at once in a lane.
+    #[serde(skip)]
+    pub peak_backlog: u64,
 }
 
 impl Trial {
-    /// The bytes both ways, which a carrier bills, for each native byte.
+    /// The bytes both ways, which a carrier bills.
+    pub fn link_bytes(&self) -> u64 {
+        self.uplink_bytes + self.return_bytes
+    }
+
+    /// Those for each native byte.
     pub fn ratio(&self) -> f64 {
-        (self.uplink_bytes + self.return_bytes) as f64 / self.native_bytes as f64
+        self.link_bytes() as f64 / self.native_bytes.max(1) as f64
     }
 
     /// The share of those bytes that `short_tags` would save.
     pub fn short_tags_share(&self) -> f64 {
-        self.short_tags_saving as f64 / (self.uplink_bytes + self.return_bytes) as f64
+        self.short_tags_saving as f64 / self.link_bytes().max(1) as f64
+    }
+
+    /// The direction with more packets.
+    pub fn busier(&self) -> Direction {
+        let [to_hub, to_site] = Direction::BOTH.map(|it| self.directions[it].carried.packets);
+        if to_site > to_hub { Direction::ToSite } else { Direction::ToHub }
     }
 }
 
-/// A trial with all that the gateway saw.
+/// A trial with all that the two nodes saw.
 pub struct Run {
     pub trial: Trial,
-    /// The most record bytes that waited at once.
-    pub peak_backlog: u64,
-    pub lanes: Lanes,
-    pub gateway: Stats,
+    pub lanes: EachWay<Lanes>,
+    pub senders: EachWay<Stats>,
 }
 
 impl Run {
-    /// Runs the models. `None` if nothing was sent.
-    pub fn lane(&self) -> Option<LaneReport> {
-        self.lanes.report(&self.gateway).pop()
+    /// Runs the models. `None` if nothing was sent that way.
+    pub fn lane(&self, direction: Direction) -> Option<LaneReport> {
+        self.lanes[direction].report(&self.senders[direction]).pop()
     }
 
     /// The share of packets that such a run loses on average, if the link loses `loss` of its
     /// messages. A capture seldom has the frames to measure a rare loss by.
     pub fn expected_loss(&self, loss: f64) -> f64 {
-        let lane = &self.gateway.peers[0].lanes[0];
-        let groups = lane.parity_groups.get().max(1) as f64;
-        let mean = |total: u64| (total as f64 / groups).round() as u64;
-        repair::residual_loss(mean(self.trial.frames), mean(lane.parity_frames.get()), loss)
+        let lost = |direction| {
+            let (lane, leg) =
+                (&self.senders[direction].peers[0].lanes[0], self.trial.directions[direction]);
+            let groups = lane.parity_groups.get().max(1) as f64;
+            let mean = |total: u64| (total as f64 / groups).round() as u64;
+            let share = leg.carried.packets as f64 / self.trial.packets as f64;
+            let loss =
+                || repair::residual_loss(mean(leg.frames), mean(lane.parity_frames.get()), loss);
+            if leg.frames > 0 { share * loss() } else { 0.0 }
+        };
+        Direction::BOTH.map(lost).iter().sum()
     }
+}
+
+/// Call [`Runner::send`] for each packet in order of time, then [`Runner::finish`].
+pub struct Runner {
+    pair: Pair<Stopwatch>,
+    class: Class,
+    carry: Carry,
+    lanes: EachWay<Arc<LaneStats>>,
+    carried: EachWay<Carried>,
+    /// The times of the first packet and the last.
+    span: Option<(Time, Time)>,
+    peak_backlog: u64,
 }
 
 struct Stopwatch {
-    lanes: Lanes,
+    lanes: EachWay<Lanes>,
     /// The arrivals of the packets in the frame that is being sent.
-    leaving: Vec<Time>,
-    /// Nanoseconds.
-    delays: Histogram<u64>,
-    longest: u64,
+    leaving: EachWay<Vec<Time>>,
+    delays: EachWay<Spread>,
 }
 
 impl Observer for Stopwatch {
-    fn sample(&mut self, sample: Sample) {
+    fn sample(&mut self, now: Time, direction: Direction, sample: Sample) {
         if let Sample::Packet { arrival, .. } = sample {
-            self.leaving.push(arrival);
+            self.leaving[direction].push(arrival);
         }
-        self.lanes.sample(sample);
+        self.lanes.sample(now, direction, sample);
     }
 
-    fn transmitted(&mut self, now: Time) {
-        for delay in self.leaving.drain(..).map(|arrival| now.nanos_since(arrival)) {
-            self.delays.saturating_record(delay);
-            self.longest = self.longest.max(delay);
+    fn transmitted(&mut self, now: Time, direction: Direction) {
+        for arrival in self.leaving[direction].drain(..) {
+            self.delays[direction].record(now.nanos_since(arrival));
         }
     }
 }
 
-/// `setup` has one class. `progress` is told of the packets played since it was last called.
-pub fn run(recording: &Recording, setup: &Setup, progress: &dyn Fn(usize)) -> Run {
-    let delays = Histogram::new_with_max(u64::MAX, 3).expect("three digits are supported");
-    let stopwatch =
-        Stopwatch { lanes: Lanes::new(WINDOW), leaving: Vec::new(), delays, longest: 0 };
-    let mut pair = Pair::new(setup, stopwatch);
-    let (lane, mut peak_backlog) = (pair.gateway_stats().peers[0].lanes[0].clone(), 0);
-    for (index, (time, packet)) in recording.packets().enumerate() {
-        if let Ok(content) = recording.carry.take(&packet) {
-            pair.send(time, content);
-            peak_backlog = peak_backlog.max(lane.queued_bytes.get());
-        }
-        if index % PROGRESS_STEP == 0 {
-            progress(PROGRESS_STEP.min(recording.len() - index));
+impl Runner {
+    /// Each end of `setup` has one class.
+    pub fn new(setup: &Setup) -> Self {
+        let stopwatch = Stopwatch {
+            lanes: EachWay::with_cap(WINDOW),
+            leaving: EachWay::default(),
+            delays: EachWay::from_fn(|_| Spread::new()),
+        };
+        let pair = Pair::new(setup, stopwatch);
+        Self {
+            lanes: EachWay::from_fn(|direction| pair.stats(direction).peers[0].lanes[0].clone()),
+            pair,
+            class: setup.classes[0].clone(),
+            carry: setup.carry,
+            carried: EachWay::default(),
+            span: None,
+            peak_backlog: 0,
         }
     }
 
-    let finished = pair.finish();
-    let (Stopwatch { lanes, delays, longest, .. }, totals) = (finished.observer, finished.totals);
-    let frames = crate::aggregate::Trigger::ALL.map(|trigger| lane.frames(trigger).get());
-    let messages = totals.uplink_messages + totals.return_messages;
-    let handshakes = finished.gateway.peers[0].stats.handshakes.get();
-    let trial = Trial {
-        policy: setup.classes[0].policy,
-        compress: setup.classes[0].compress.is_on(),
-        codec: setup.classes[0].compress,
-        packets: recording.len() as u64,
-        delivered: totals.delivered,
-        frames: frames.iter().sum(),
-        messages,
-        native_bytes: recording.native_bytes(),
-        uplink_bytes: totals.uplink_bytes,
-        return_bytes: totals.return_bytes,
-        short_tags_saving: (TAG_LEN - SHORT_TAG_LEN) as u64
-            * messages.saturating_sub(2 * handshakes),
-        wait: lanes.wait(),
-        delay_mean: delays.mean().min(longest as f64) / 1e9,
-        delay_p99: delays.value_at_quantile(0.99).min(longest) as f64 / 1e9,
-    };
-    Run { trial, peak_backlog, lanes, gateway: finished.gateway }
+    /// Ignores a packet that the port does not take.
+    pub fn send(&mut self, Crossing { time, direction, packet, .. }: Crossing) {
+        if let Ok(content) = self.carry.take(&packet) {
+            self.pair.send(time, direction, content);
+            self.carried[direction].add(&packet);
+            self.span.get_or_insert((time, time)).1 = time;
+            self.peak_backlog = self.peak_backlog.max(self.lanes[direction].queued_bytes.get());
+        }
+    }
+
+    pub fn finish(self) -> Run {
+        let finished = self.pair.finish();
+        let (Stopwatch { lanes, delays, .. }, totals) = (finished.observer, finished.totals);
+        let senders = finished.senders;
+        let directions = EachWay::from_fn(|way| {
+            Leg::new(self.carried[way], &totals[way], &senders[way], delays[way].summary())
+        });
+        let (carried, messages) = (directions.carried(), totals.iter().map(|it| it.messages).sum());
+        let handshakes = senders.to_hub.peers[0].stats.handshakes.get();
+        let trial = Trial {
+            policy: self.class.policy,
+            compress: self.class.compress.is_on(),
+            codec: self.class.compress,
+            packets: carried.packets,
+            delivered: totals.iter().map(|it| it.delivered).sum(),
+            frames: directions.iter().map(|leg| leg.frames).sum(),
+            messages,
+            native_bytes: carried.native_bytes,
+            uplink_bytes: totals.to_hub.bytes,
+            return_bytes: totals.to_site.bytes,
+            short_tags_saving: (TAG_LEN - SHORT_TAG_LEN) as u64
+                * u64::saturating_sub(messages, 2 * handshakes),
+            wait: lanes.wait(),
+            delay_mean: delays.to_hub.joined(&delays.to_site).summary().mean,
+            delay_p99: directions.to_hub.delay.p99.max(directions.to_site.delay.p99),
+            directions,
+            duration: self.span.map_or(0.0, |(first, last)| last.since(first).as_secs_f64()),
+            peak_backlog: self.peak_backlog,
+        };
+        Run { trial, lanes, senders }
+    }
 }

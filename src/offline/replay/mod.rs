@@ -11,34 +11,33 @@ use std::time::Duration;
 pub use report::{BottleneckReport, Report};
 
 use super::lanes::Spread;
-use super::{Carry, Lanes, Observer, Pair, Setup};
+use super::{Carried, Carry, Lanes, Leg, Observer, Pair, Setup};
 use crate::engine::Content;
 use crate::engine::stats::Sample;
 use crate::packet::Packet;
 use crate::sim::Bottleneck;
 use crate::time::{Time, nanos};
-use crate::traffic::capture::{Captured, Writer};
+use crate::traffic::capture::{Captured, Skip, Writer};
+use crate::traffic::site::Selection;
+use crate::traffic::{Direction, EachWay};
 use outstanding::OutstandingPackets;
 
 /// The packets of each lane that predictions rest on.
 const WINDOW: usize = 100_000;
-/// How many frames of padding, or keepalives, one silence may cost before it is cut short.
-const IDLE_FRAMES: u32 = 100_000;
 
 /// Call [`Replay::push`] for each packet of a capture, then [`Replay::finish`].
 pub struct Replay {
     pair: Pair<Inspector>,
     carry: Carry,
+    selection: Option<Selection>,
     bottleneck: Option<Bottleneck>,
-    longest_silence: Duration,
-    /// The last packet's time in the capture, and on the pair's clock.
-    last: (Time, Time),
+    carried: EachWay<Carried>,
     report: Report,
 }
 
-/// Stands at the gateway's lanes and the hub's port.
+/// Stands at the lanes and the ports of both nodes.
 struct Inspector {
-    lanes: Lanes,
+    lanes: EachWay<Lanes>,
     queue_delays: Spread,
     outstanding: OutstandingPackets,
     delivered: u64,
@@ -51,10 +50,10 @@ struct Inspector {
 }
 
 impl Replay {
-    /// The restored packets go to `output`.
-    pub fn new(setup: &Setup, output: Option<Writer>) -> Self {
+    /// Without a `selection`, every packet enters at the gateway. The restored packets go to `output`.
+    pub fn new(setup: &Setup, selection: Option<Selection>, output: Option<Writer>) -> Self {
         let inspector = Inspector {
-            lanes: Lanes::new(WINDOW),
+            lanes: EachWay::with_cap(WINDOW),
             queue_delays: Spread::new(),
             outstanding: OutstandingPackets::default(),
             delivered: 0,
@@ -64,30 +63,34 @@ impl Replay {
             origin: Duration::ZERO,
             written: Ok(()),
         };
+        let site = selection.as_ref().map(|it| it.site.clone()).unwrap_or_default();
         Self {
             pair: Pair::new(setup, inspector),
             carry: setup.carry,
+            selection,
             bottleneck: setup.bottleneck,
-            longest_silence: setup.idle_interval().map_or(Duration::MAX, |it| it * IDLE_FRAMES),
-            last: (Time::ZERO, Time::ZERO),
-            report: Report { carry: setup.carry, ..Report::default() },
+            carried: EachWay::default(),
+            report: Report { carry: setup.carry, site, ..Report::default() },
         }
     }
 
     /// Fails only if the output cannot be written.
-    pub fn push(&mut self, Captured { time, origin, packet }: Captured) -> io::Result<()> {
-        self.pair.observer().origin = origin;
+    pub fn push(&mut self, captured: Captured) -> io::Result<()> {
+        self.pair.observer().origin = captured.origin;
         self.report.packets_read += 1;
-        match packet.and_then(|packet| Ok((packet.bytes.len(), self.carry.take(&packet)?))) {
+        let is_cut = captured.sighting.is_cut;
+        let sorted = match &self.selection {
+            Some(selection) => selection.sort(&captured),
+            None if is_cut && self.carry == Carry::Datagrams => Err(Skip::Truncated),
+            None => captured.packet.map(|packet| (Direction::ToHub, packet)),
+        };
+        match sorted.and_then(|(way, packet)| Ok((way, packet, self.carry.take(&packet)?))) {
             Err(skip) => *self.report.skipped.entry(skip).or_default() += 1,
-            Ok((size, content)) => {
-                self.report.carried += 1;
-                self.report.native_bytes += size as u64;
-                let silence = time.since(self.last.0);
-                self.report.silences_shortened += u64::from(silence > self.longest_silence);
-                self.last = (time, self.last.1 + silence.min(self.longest_silence));
-                self.pair.observer().outstanding.insert(content);
-                self.pair.send(self.last.1, content);
+            Ok((direction, packet, content)) => {
+                self.carried[direction].add(&packet);
+                self.report.cut += u64::from(is_cut);
+                self.pair.observer().outstanding.insert(content, is_cut);
+                self.pair.send(captured.time, direction, content);
             }
         }
         std::mem::replace(&mut self.pair.observer().written, Ok(()))
@@ -107,32 +110,36 @@ impl Replay {
         } = finished.observer;
         written?;
         output.map(Writer::finish).transpose()?;
+        let (totals, senders) = (finished.totals, &finished.senders);
+        let carried: Carried = self.carried.iter().copied().sum();
+        let leg =
+            |way| Leg::new(self.carried[way], &totals[way], &senders[way], lanes[way].delay());
         let mut report = Report {
+            carried: carried.packets,
+            native_bytes: carried.native_bytes,
             delivered,
             damaged,
-            missing: self.report.carried - delivered,
+            missing: carried.packets - delivered,
             payload_bytes,
-            duration: self.last.1.since(Time::ZERO).as_secs_f64(),
+            duration: finished.last_arrival.since(Time::ZERO).as_secs_f64(),
+            silences_shortened: finished.silences_shortened,
             wait: lanes.wait(),
             delay: lanes.delay(),
+            directions: EachWay::from_fn(leg),
             bottleneck: self.bottleneck.map(|bottleneck| {
-                BottleneckReport::new(bottleneck, finished.totals, queue_delays.summary())
+                BottleneckReport::new(bottleneck, &totals, queue_delays.summary())
             }),
             ..self.report
         };
-        report.count_link(finished.totals, &finished.gateway, &finished.hub);
-        report.describe(lanes.report(&finished.gateway));
+        report.count_link(&totals, senders);
+        report.describe(Direction::BOTH.map(|way| lanes[way].report(&senders[way])).concat());
         Ok(report)
     }
 }
 
 impl Observer for Inspector {
-    fn tick(&mut self, now: Time) {
-        self.lanes.tick(now);
-    }
-
-    fn sample(&mut self, sample: Sample) {
-        self.lanes.sample(sample);
+    fn sample(&mut self, now: Time, direction: Direction, sample: Sample) {
+        self.lanes.sample(now, direction, sample);
     }
 
     fn queued(&mut self, time: Duration) {
@@ -140,7 +147,8 @@ impl Observer for Inspector {
     }
 
     fn delivered(&mut self, now: Time, content: Content) {
-        if self.outstanding.remove(content) {
+        let sent = self.outstanding.remove(content);
+        if sent.is_some() {
             let payload = match content {
                 Content::Datagram(datagram) => Some(datagram.payload),
                 Content::Packet(bytes) => Packet::parse(bytes).ok().and_then(|it| it.udp_payload()),
@@ -150,7 +158,9 @@ impl Observer for Inspector {
         } else {
             self.damaged += 1;
         }
-        if let (Some(output), Ok(())) = (&mut self.output, &self.written) {
+        // The payload of a packet that was cut short is made up.
+        let is_real = sent.is_none_or(|sent| !sent.is_cut);
+        if let (Some(output), Ok(()), true) = (&mut self.output, &self.written, is_real) {
             let stamp = self.origin.saturating_add(now.since(Time::ZERO));
             self.written = match content {
                 Content::Datagram(datagram) => output.datagram(stamp, datagram),

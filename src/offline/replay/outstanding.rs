@@ -12,24 +12,29 @@ use crate::engine::{Content, Datagram};
 #[derive(Default)]
 pub struct OutstandingPackets {
     hasher: RandomState,
-    copies: HashMap<u64, u32, foldhash::fast::RandomState>,
+    sent: HashMap<u64, Sent, foldhash::fast::RandomState>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Sent {
+    copies: u32,
+    /// Whether the capture had only its start.
+    pub is_cut: bool,
 }
 
 impl OutstandingPackets {
-    pub fn insert(&mut self, content: Content) {
-        *self.copies.entry(self.fingerprint(content)).or_default() += 1;
+    pub fn insert(&mut self, content: Content, is_cut: bool) {
+        self.sent.entry(self.fingerprint(content)).or_insert(Sent { copies: 0, is_cut }).copies +=
+            1;
     }
 
-    /// False for what never went in, or has already come out as often as it did.
-    pub fn remove(&mut self, content: Content) -> bool {
-        let Entry::Occupied(mut copies) = self.copies.entry(self.fingerprint(content)) else {
-            return false;
+    /// `None` for what never went in, or has already come out as often as it did.
+    pub fn remove(&mut self, content: Content) -> Option<Sent> {
+        let Entry::Occupied(mut sent) = self.sent.entry(self.fingerprint(content)) else {
+            return None;
         };
-        *copies.get_mut() -= 1;
-        if *copies.get() == 0 {
-            copies.remove();
-        }
-        true
+        sent.get_mut().copies -= 1;
+        Some(if sent.get().copies == 0 { sent.remove() } else { *sent.get() })
     }
 
     fn fingerprint(&self, content: Content) -> u64 {
@@ -52,8 +57,8 @@ mod tests {
         let flow = FlowKey::udp("192.0.2.1:1".parse().unwrap(), "192.0.2.2:2".parse().unwrap());
         let sent = Datagram { flow, dscp: 0, payload: b"21.5" };
         let mut outstanding = OutstandingPackets::default();
-        outstanding.insert(Content::Datagram(sent));
-        outstanding.insert(Content::Datagram(sent));
+        outstanding.insert(Content::Datagram(sent), false);
+        outstanding.insert(Content::Datagram(sent), false);
         let came = [
             Datagram { payload: b"21.6", ..sent },
             Datagram { flow: flow.reversed(), ..sent },
@@ -62,7 +67,8 @@ mod tests {
             sent,
             sent,
         ];
-        let removed = came.map(|datagram| outstanding.remove(Content::Datagram(datagram)));
+        let removed =
+            came.map(|datagram| outstanding.remove(Content::Datagram(datagram)).is_some());
         assert_eq!(removed, [false, false, false, true, true, false]);
     }
 }

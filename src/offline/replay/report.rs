@@ -7,17 +7,25 @@ use serde_json::{Map, Value, json};
 
 use crate::engine::stats::{DropReason, Stats};
 use crate::monitor::predict::Figures;
-use crate::offline::{Carry, LaneReport, Totals, Wait};
+use crate::offline::{Carry, LaneReport, Leg, Totals, Wait};
 use crate::sim::Bottleneck;
-use crate::traffic::capture::Skip;
+use crate::traffic::EachWay;
+use crate::traffic::capture::{Skip, Wrapper};
+use crate::traffic::site::Networks;
 
 /// `packets_read` = `carried` + `skipped`, and `carried` = `delivered` + `missing`.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Report {
     pub carry: Carry,
+    /// Empty if every packet entered at the gateway.
+    pub site: Networks,
     pub packets_read: u64,
     pub carried: u64,
     pub skipped: BTreeMap<Skip, u64>,
+    /// Those of the carried that were cut short, and had random bytes for a payload.
+    pub cut: u64,
+    /// The packets that came in a mirror port's wrapper.
+    pub unwrapped: BTreeMap<Wrapper, u64>,
     /// Came out as they went in.
     pub delivered: u64,
     /// Came out changed, or more often than they went in.
@@ -30,9 +38,9 @@ pub struct Report {
     pub duration: f64,
     pub silences_shortened: u64,
 
-    /// With packets or padding.
+    /// With packets or padding, from either end.
     pub frames: u64,
-    /// The frames, with control messages and parity.
+    /// The frames to the hub, with control messages and parity.
     pub uplink_messages: u64,
     pub messages_lost: u64,
     pub packets_in_lost_frames: u64,
@@ -47,6 +55,7 @@ pub struct Report {
 
     pub wait: Wait,
     pub delay: Wait,
+    pub directions: EachWay<Leg>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bottleneck: Option<BottleneckReport>,
     /// Of the class with the most packets.
@@ -71,26 +80,27 @@ pub struct BottleneckReport {
 }
 
 impl BottleneckReport {
-    pub(super) fn new(bottleneck: Bottleneck, totals: Totals, delay: Wait) -> Self {
+    pub(super) fn new(bottleneck: Bottleneck, totals: &EachWay<Totals>, delay: Wait) -> Self {
         Self {
             rate: bottleneck.rate,
             queue_bytes: bottleneck.queue,
-            messages_dropped: totals.queue_drops,
-            packets_in_dropped_frames: totals.packets_in_queue_drops,
-            return_messages_dropped: totals.return_queue_drops,
+            messages_dropped: totals.to_hub.queue_drops,
+            packets_in_dropped_frames: totals.to_hub.packets_in_queue_drops,
+            return_messages_dropped: totals.to_site.queue_drops,
             delay,
         }
     }
 }
 
 impl Report {
-    pub(super) fn count_link(&mut self, totals: Totals, gateway: &Stats, hub: &Stats) {
+    pub(super) fn count_link(&mut self, totals: &EachWay<Totals>, senders: &EachWay<Stats>) {
+        let (gateway, hub) = (&senders.to_hub, &senders.to_site);
         let link = &gateway.peers[0];
-        self.uplink_bytes = totals.uplink_bytes;
-        self.uplink_messages = totals.uplink_messages;
-        self.return_bytes = totals.return_bytes;
-        self.messages_lost = totals.messages_lost;
-        self.packets_in_lost_frames = totals.packets_in_lost_frames;
+        self.uplink_bytes = totals.to_hub.bytes;
+        self.uplink_messages = totals.to_hub.messages;
+        self.return_bytes = totals.to_site.bytes;
+        self.messages_lost = totals.to_hub.messages_lost;
+        self.packets_in_lost_frames = totals.to_hub.packets_in_lost_frames;
         self.control_bytes = link.stats.control_bytes.get();
         self.parity_bytes = link.lanes.iter().map(|lane| lane.parity_bytes.get()).sum();
         self.packets_resent = link.stats.packets_resent.get();
@@ -118,6 +128,7 @@ fn classes<S: Serializer>(lanes: &[LaneReport], serializer: S) -> Result<S::Ok, 
     serializer.collect_seq(lanes.iter().map(|lane| {
         json!({
             "name": lane.class.name,
+            "direction": lane.direction,
             "policy": lane.class.policy,
             "compress": lane.class.compress.is_on(),
             "codec": lane.class.compress,

@@ -14,7 +14,7 @@ use crate::packet::{FlowKey, Packet};
 use crate::sim::Bottleneck;
 use crate::time::Time;
 use crate::traffic::capture::samples::{self, Sample};
-use crate::traffic::capture::{Captured, Reader, Writer};
+use crate::traffic::capture::{Captured, Options, Reader, Sighting, Source, Writer};
 use crate::traffic::generate::{Load, Pattern};
 
 const TWO_SECONDS: Duration = Duration::from_secs(2);
@@ -37,7 +37,9 @@ fn compressed(setup: Setup) -> Setup {
 }
 
 fn replay_into(path: &Path, setup: &Setup, output: Option<Writer>) -> Report {
-    let (mut reader, mut replay) = (Reader::open(path).unwrap(), Replay::new(setup, output));
+    let source = Source::open(&[path.into()]).unwrap();
+    let mut reader = Reader::new(&source, Options::default()).unwrap();
+    let mut replay = Replay::new(setup, None, output);
     while let Some(captured) = reader.read().unwrap() {
         replay.push(captured).unwrap();
     }
@@ -52,17 +54,12 @@ fn replay(sample: &Sample, setup: &Setup) -> Report {
 fn replay_times(times: impl IntoIterator<Item = Time>, setup: &Setup) -> Report {
     let flow = FlowKey::udp("10.0.1.2:4000".parse().unwrap(), "10.0.3.2:5683".parse().unwrap());
     let (mut random, mut bytes) = (ChaCha8Rng::seed_from_u64(1), Vec::new());
-    let mut replay = Replay::new(setup, None);
+    let mut replay = Replay::new(setup, None, None);
     for time in times {
         let payload: [u8; 32] = random.random();
         build::udp(&mut bytes, &flow, IpFields::with_dscp(0), None, &payload).unwrap();
-        replay
-            .push(Captured {
-                time,
-                origin: Duration::ZERO,
-                packet: Ok(Packet::parse(&bytes).unwrap()),
-            })
-            .unwrap();
+        let (packet, sighting) = (Ok(Packet::parse(&bytes).unwrap()), Sighting::default());
+        replay.push(Captured { time, origin: Duration::ZERO, packet, sighting }).unwrap();
     }
     replay.finish().unwrap()
 }
@@ -71,10 +68,12 @@ fn poisson(rate: f64, packets: usize) -> impl Iterator<Item = Time> {
     Load::new(Pattern::Poisson, rate).arrivals().unwrap().take(packets).map(|it| it.time)
 }
 
-fn whole_packets(mut reader: Reader) -> Vec<Vec<u8>> {
-    let mut packets = Vec::new();
+fn whole_packets(path: &Path) -> Vec<Vec<u8>> {
+    let (source, mut packets) = (Source::open(&[path.into()]).unwrap(), Vec::new());
+    let mut reader = Reader::new(&source, Options::default()).unwrap();
     while let Some(captured) = reader.read().unwrap() {
-        packets.extend(captured.packet.ok().map(|packet| packet.bytes.to_vec()));
+        let whole = captured.packet.ok().filter(|_| !captured.sighting.is_cut);
+        packets.extend(whole.map(|packet| packet.bytes.to_vec()));
     }
     packets
 }
@@ -125,8 +124,7 @@ fn assert_every_capture_is_written_back(compress: Compress) {
         let output = Writer::create(file.path()).unwrap();
         let report = replay_into(&path, &with_codec(setup(Carry::Packets), compress), Some(output));
         assert_eq!((report.missing, report.damaged), (0, 0), "{path:?}: {:?}", report.dropped);
-        let [restored, original] =
-            [file.path(), &path].map(|it| whole_packets(Reader::open(it).unwrap()));
+        let [restored, original] = [file.path(), &path].map(whole_packets);
         assert!(restored == original, "{path:?}");
     }
 }

@@ -1,16 +1,17 @@
 //! Listening to an interface for `sheaf plan`, with no engine behind it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use socket2::{Domain, Socket, Type};
 
-use super::{Capture, CaptureReader};
-use crate::config::{CaptureMode, SocketLimits};
+use super::BUFFER_PER_SLOT;
+use crate::config::SocketLimits;
 use crate::host::Interface;
 use crate::packet::offload::{self, Offload, Undone};
-use crate::packet::{Packet, Protocol, checksum};
+use crate::packet::{Packet, Protocol};
 use crate::port::Refusal;
-use crate::sys::{self, Clocks};
+use crate::sys::{self, Clocks, Ring, socket};
 use crate::time::Time;
 
 /// The ring does not overflow in this time at up to 800,000 packets a second.
@@ -18,12 +19,13 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// The most packets read in one poll, so that it returns even during a flood.
 const MAX_PER_POLL: usize = 8192;
 
-/// Copies of all the UDP packets that arrive on an interface.
+/// Copies of all the IP packets that pass an interface, either way.
 pub struct Watch {
-    /// Stops the copying when dropped.
-    _capture: Capture,
-    reader: CaptureReader,
+    ring: Ring,
     start: Time,
+    latest: Time,
+    /// Where a merged packet is cut apart.
+    segment: Vec<u8>,
     missed: u64,
 }
 
@@ -35,40 +37,38 @@ impl Watch {
             cause: format!("there is no interface {name:?}"),
             remedy: format!("choose from {}", Interface::names(&interfaces)),
         })?;
-        let mut capture = Capture::open(name, 1, SocketLimits::default().receive_buffer)?;
-        let everywhere = vec![IpNet::V4(Default::default()), IpNet::V6(Default::default())];
-        capture.attach_filters(CaptureMode::Mirror, &[everywhere], Some(interface))?;
-        let reader = capture.take_reader(0).expect("a new port has its reader");
-        Ok(Self { _capture: capture, reader, start: sys::now(), missed: 0 })
+        let open = || {
+            let buffer = SocketLimits::default().receive_buffer;
+            let socket = Arc::new(Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?);
+            socket::grow_receive_buffer(&socket, buffer)?;
+            let ring = Ring::new(socket, buffer / BUFFER_PER_SLOT)?;
+            socket::bind_to_interface(ring.socket(), interface.index).map(|()| ring)
+        };
+        let ring = open()
+            .map_err(|e| Refusal::needing("CAP_NET_RAW", format_args!("capture on {name}"), &e))?;
+        let start = sys::now();
+        Ok(Self { ring, start, latest: start, segment: Vec::new(), missed: 0 })
     }
 
     pub fn elapsed(&self) -> Duration {
         sys::now().since(self.start)
     }
 
-    /// Sleeps a moment, and hands over what came, as it would be on a wire.
-    pub fn poll(&mut self, mut take: impl FnMut(Time, Packet)) {
+    /// Sleeps a moment, and hands over what came: the time since the start, the kernel's
+    /// `PACKET_` type and the packet. Merged UDP packets are cut apart.
+    pub fn poll(&mut self, mut take: impl FnMut(Duration, u8, &[u8])) {
         std::thread::sleep(POLL_INTERVAL);
-        let CaptureReader { ring, latest, segment, .. } = &mut self.reader;
-        let (clocks, origin, missed) = (Clocks::read(), self.start, &mut self.missed);
+        let Self { ring, start, latest, segment, missed } = self;
+        let clocks = Clocks::read();
         let mut read = |captured: sys::Captured| {
             let Some(bytes) = captured.packet else { return *missed += 1 };
-            let parsed = Packet::parse(bytes).ok();
-            let Some(packet) = parsed.filter(|it| it.flow.protocol() == Protocol::UDP) else {
-                return;
-            };
+            let Ok(packet) = Packet::parse(bytes) else { return };
             *latest = clocks.arrival(captured.stamp_nanos, *latest);
-            let mut take = |bytes: &[u8]| {
-                let time = Time::ZERO + latest.since(origin);
-                Packet::parse(bytes).into_iter().for_each(|packet| take(time, packet));
-            };
-            let (header, len) = (packet.header_len, packet.bytes.len());
+            let mut take = |bytes: &[u8]| take(latest.since(*start), captured.packet_type, bytes);
+            let (len, is_udp) = (packet.bytes.len(), packet.flow.protocol() == Protocol::UDP);
             match Offload::read(captured.offload, captured.link_len).undone(&packet) {
-                Undone::Segmentation(size) => {
+                Undone::Segmentation(size) if is_udp => {
                     return offload::segment(&packet, size, segment, take);
-                }
-                Undone::Checksum if packet.udp_payload().is_some() => {
-                    checksum::finish_udp(&mut bytes[header..len]);
                 }
                 Undone::InnerChecksum(inner) => inner.finish(&mut bytes[..len]),
                 _ => {}
@@ -76,7 +76,7 @@ impl Watch {
             take(&bytes[..len]);
         };
         (0..MAX_PER_POLL).map_while(|_| ring.next(&mut read)).count();
-        self.missed += u64::from(ring.take_drops().unwrap_or(0));
+        *missed += u64::from(ring.take_drops().unwrap_or(0));
     }
 
     /// The packets for which the ring had no room.

@@ -1,20 +1,43 @@
-//! Capture files: pcap and pcapng, plain or gzipped, read as a stream; raw-IP pcap written.
+//! Capture files as people make them, read as a stream of IP packets, and raw-IP pcap written.
+//!
+//! | Stage | Does | File |
+//! |---|---|---|
+//! | source | Keeps the user's files, so that they can be read more than once | `source.rs` |
+//! | container | Decompresses one file, and reads its pcap or pcapng records | `container/` |
+//! | merge | Puts the records of several files in order of time | `merge.rs` |
+//! | link | Removes the link layer and a mirror port's wrapper | `link/` |
+//! | copies | Finds the packets that were captured more than once | `copies.rs` |
+//! | complete | Fills up packets that were cut short, and finishes checksums | `complete.rs` |
+//! | timeline | Turns stamps into a clock that never goes back | `timeline.rs` |
 
+mod complete;
 mod container;
+mod copies;
+mod error;
+mod file;
+#[cfg(test)]
+pub mod forms;
 pub mod link;
+mod merge;
 mod reader;
 #[cfg(test)]
 pub mod samples;
+mod sighting;
+mod source;
 #[cfg(test)]
 mod tests;
 mod timeline;
 mod writer;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::Serialize;
 
-pub use reader::Reader;
+pub use error::Error;
+pub use reader::{Options, Reader, Remarks};
+pub use sighting::{Heading, Mac, Place, Sighting, Wrapper};
+pub use source::{Source, temporary_file};
 pub use writer::Writer;
 
 use crate::packet::Packet;
@@ -28,6 +51,7 @@ pub struct Captured<'a> {
     /// What time zero stands for, since 1970.
     pub origin: Duration,
     pub packet: Result<Packet<'a>, Skip>,
+    pub sighting: Sighting,
 }
 
 /// Why a packet of a capture is not carried.
@@ -38,6 +62,11 @@ pub enum Skip {
     NotIp,
     Truncated,
     Malformed,
+    Encrypted,
+    Duplicate,
+    Broadcast,
+    WithinSite,
+    OutsideSite,
     NotUdp,
     Fragment,
 }
@@ -48,10 +77,26 @@ impl Skip {
         match self {
             Self::LinkType => "of an unknown link type",
             Self::NotIp => "not IP",
-            Self::Truncated => "not captured whole",
+            Self::Truncated => "cut too short",
             Self::Malformed => "malformed",
+            Self::Encrypted => "encrypted by Wi-Fi",
+            Self::Duplicate => "captured a second time",
+            Self::Broadcast => "broadcast or multicast",
+            Self::WithinSite => "between hosts of the site",
+            Self::OutsideSite => "neither from nor to the site",
             Self::NotUdp => "not UDP",
             Self::Fragment => "IP fragments",
         }
     }
+
+    /// How many of the skipped packets might cross the link, for all that the capture shows.
+    pub fn unreadable(skipped: &BTreeMap<Self, u64>) -> u64 {
+        let unreadable = [Self::LinkType, Self::Truncated, Self::Malformed, Self::Encrypted];
+        unreadable.iter().filter_map(|skip| skipped.get(skip)).sum()
+    }
+}
+
+/// Whether the `unknown` part of a capture is enough to put a verdict in doubt.
+pub fn is_much(unknown: u64, all: u64) -> bool {
+    unknown > all / 10
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use sheaf_lab::Need;
 
-use super::Reader;
+use super::Source;
 
 /// A capture with what its manifest says of it.
 #[derive(Deserialize)]
@@ -21,8 +21,8 @@ pub struct Sample {
 }
 
 impl Sample {
-    pub fn open(&self) -> Reader {
-        Reader::open(&self.path).unwrap()
+    pub fn source(&self) -> Source {
+        Source::open(std::slice::from_ref(&self.path)).unwrap()
     }
 }
 

@@ -11,22 +11,31 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapTsResolution, PcapWriteError, 
 use crate::engine::Datagram;
 use crate::packet::build::{self, IpFields};
 
-/// A raw-IP pcap with stamps in nanoseconds.
+/// A pcap with stamps in nanoseconds.
 pub struct Writer {
     pcap: PcapWriter<BufWriter<Box<dyn Write>>>,
-    /// Where a datagram gets its headers.
+    /// Where a packet gets its headers.
     packet: Vec<u8>,
 }
 
 impl Writer {
-    /// Makes or replaces a file, or writes to standard output for `-`.
+    /// Makes or replaces a raw-IP file, or writes to standard output for `-`.
     pub fn create(path: &Path) -> io::Result<Self> {
         let is_stdout = path == Path::new("-");
         let output: Box<dyn Write> =
             if is_stdout { Box::new(io::stdout()) } else { Box::new(File::create(path)?) };
+        Self::new(output, DataLink::RAW)
+    }
+
+    /// For [`Writer::cooked_packet`], which keeps each packet's direction.
+    pub fn cooked(file: File) -> io::Result<Self> {
+        Self::new(Box::new(file), DataLink::from(276))
+    }
+
+    fn new(output: Box<dyn Write>, datalink: DataLink) -> io::Result<Self> {
         let header = PcapHeader {
             snaplen: 1 << 18,
-            datalink: DataLink::RAW,
+            datalink,
             ts_resolution: PcapTsResolution::NanoSecond,
             ..PcapHeader::default()
         };
@@ -51,6 +60,21 @@ impl Writer {
             .map_err(|_| io::Error::other("no IP packet can hold the datagram"))?;
         let result = self.packet(stamp, &packet);
         self.packet = packet;
+        result
+    }
+
+    /// Appends a packet behind a Linux cooked header, with the kernel's `PACKET_` type.
+    pub fn cooked_packet(&mut self, stamp: Duration, packet_type: u8, ip: &[u8]) -> io::Result<()> {
+        let ethertype =
+            if ip.first().is_some_and(|first| first >> 4 == 6) { 0x86dd } else { 0x0800 };
+        let mut frame = std::mem::take(&mut self.packet);
+        frame.clear();
+        frame.extend(u16::to_be_bytes(ethertype));
+        frame.resize(20, 0);
+        frame[10] = packet_type;
+        frame.extend_from_slice(ip);
+        let result = self.packet(stamp, &frame);
+        self.packet = frame;
         result
     }
 

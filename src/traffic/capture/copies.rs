@@ -1,0 +1,239 @@
+//! Finding the packets that a capture shows more than once.
+//!
+//! `tcpdump -i any` on a router sees a packet as it comes in and as it goes out, and again on each
+//! bridge and VLAN. A device may also really send the same bytes twice. So a packet is a copy only
+//! if one with its contents was just seen at another [`Place`].
+//!
+//! NAT changes a packet between two places. The one that is kept has the true addresses of both
+//! ends: the source from before the router, and the destination from after it. That may be the
+//! later copy, so packets are held for a moment before they are passed on.
+
+use std::collections::VecDeque;
+use std::hash::{BuildHasher, Hash};
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use foldhash::fast::FixedState;
+use lru::LruCache;
+
+use super::{Heading, Place, Sighting, Skip};
+use crate::packet::{FlowKey, Packet, Protocol};
+
+/// Packets are held for this long, or until there are this many of them or of their bytes.
+const HELD_FOR: Duration = Duration::from_secs(2);
+const MOST_PACKETS: usize = 4096;
+const MOST_BYTES: usize = 4 << 20;
+/// A switch that mirrors both of a packet's ports sends the two copies within this time.
+const MIRRORED_WITHIN: Duration = Duration::from_millis(1);
+/// How long a place stays known to show only copies of a flow, and for how many flows.
+const KNOWN_FOR: Duration = Duration::from_secs(10);
+const MOST_KNOWN: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
+/// So many more than the packets held that two of them seldom share a slot.
+const SLOTS: usize = 1 << 18;
+/// A buffer up to this size is used again.
+const USUAL_BYTES: usize = 2048;
+
+/// A packet or what was found in its place, on its way through the reader.
+pub struct Held {
+    pub stamp: Option<Duration>,
+    pub sighting: Sighting,
+    pub packet: Result<Identity, Skip>,
+    pub bytes: Vec<u8>,
+}
+
+/// What stays of a packet from one place to the next, and what does not.
+#[derive(Clone, Copy)]
+pub struct Identity {
+    /// A hash of the fields that neither routing nor NAT changes.
+    contents: u64,
+    flow: FlowKey,
+    ttl: u8,
+    /// Whether it has an IPv4 identification, which a real repeat would not share. Hosts that do
+    /// not count send 0, and test tools 1.
+    has_id: bool,
+    /// Whether its sender has been seen to send the same bytes again.
+    is_repeated: bool,
+}
+
+impl Identity {
+    /// `start` is what was captured of a packet of `len` bytes, in that `section` of its file.
+    pub fn of(start: &Packet, len: usize, payload_start: usize, section: u32) -> Self {
+        // Link headers differ in length, so a cut leaves more of a packet at one place than at another.
+        const SURELY_KEPT: usize = 8;
+        let payload = start.bytes.get(payload_start..).unwrap_or_default();
+        let is_cut = start.bytes.len() < len;
+        let payload = if is_cut { &payload[..payload.len().min(SURELY_KEPT)] } else { payload };
+        let (protocol, transport) = (start.flow.protocol(), start.transport());
+        // TCP's sequence numbers and flags, or the type and sequence number of an echo.
+        let numbers = match protocol {
+            Protocol::TCP => transport.get(4..14),
+            Protocol::ICMP | Protocol::ICMPV6 => transport.get(6..8),
+            _ => None,
+        };
+        let id =
+            if start.is_ipv6() { 0 } else { u16::from_be_bytes([start.bytes[4], start.bytes[5]]) };
+        let fragment = start.fragment.map(|fragment| (fragment.id, fragment.offset));
+        Self {
+            contents: hash((section, protocol, len, id, fragment, numbers, payload)),
+            flow: start.flow,
+            ttl: start.ttl(),
+            has_id: id > 1,
+            is_repeated: false,
+        }
+    }
+
+    /// Where [`Copies::slots`] lists it: with its flow, with its source, and with its destination.
+    fn slots(&self) -> [usize; 3] {
+        let [source, destination] = self.flow.addresses();
+        let keys = [hash((self.contents, self.flow)), hash((self.contents, 0, source))];
+        [keys[0], keys[1], hash((self.contents, 1, destination))].map(|key| key as usize % SLOTS)
+    }
+}
+
+/// What the link layer knows of copies at one place.
+#[derive(Clone, Copy)]
+pub struct Hints {
+    pub lacks_interface: bool,
+    pub is_retry: bool,
+}
+
+pub struct Copies {
+    held: VecDeque<Held>,
+    held_bytes: usize,
+    /// The number of the oldest packet that is held. Numbers count all packets, and wrap.
+    first: u32,
+    /// The numbers of recent packets, by hash. An entry may be outdated, so each is checked.
+    slots: Vec<u32>,
+    /// When a flow's packet at a place was last found to be a copy. This catches the copies that
+    /// cannot be matched, because the router queued them for long, or split or merged them.
+    known: LruCache<(FlowKey, Place), Duration, FixedState>,
+    spare: Vec<Vec<u8>>,
+}
+
+impl Default for Copies {
+    fn default() -> Self {
+        Self {
+            held: VecDeque::new(),
+            held_bytes: 0,
+            first: 0,
+            slots: vec![0; SLOTS],
+            known: LruCache::with_hasher(MOST_KNOWN, FixedState::default()),
+            spare: Vec::new(),
+        }
+    }
+}
+
+impl Copies {
+    /// An empty buffer for the bytes of a [`Held`].
+    pub fn buffer(&mut self) -> Vec<u8> {
+        self.spare.pop().unwrap_or_default()
+    }
+
+    pub fn recycle(&mut self, mut buffer: Vec<u8>) {
+        if buffer.capacity() <= USUAL_BYTES {
+            buffer.clear();
+            self.spare.push(buffer);
+        }
+    }
+
+    /// Whether no copy of the oldest packet is expected any more.
+    pub fn is_due(&self) -> bool {
+        let stamps =
+            self.held.front().zip(self.held.back()).map(|(old, new)| (old.stamp, new.stamp));
+        self.held.len() >= MOST_PACKETS
+            || self.held_bytes >= MOST_BYTES
+            || matches!(stamps, Some((Some(old), Some(new))) if new.abs_diff(old) > HELD_FOR)
+    }
+
+    pub fn pop(&mut self) -> Option<Held> {
+        let oldest = self.held.pop_front()?;
+        self.held_bytes -= oldest.bytes.len();
+        self.first = self.first.wrapping_add(1);
+        Some(oldest)
+    }
+
+    /// Takes the next packet. If it is a copy, it comes out as [`Skip::Duplicate`].
+    pub fn push(&mut self, mut new: Held, hints: Hints) {
+        if let Ok(identity) = new.packet {
+            let slots = identity.slots();
+            if self.is_copy(&mut new, slots, hints) {
+                new.packet = Err(Skip::Duplicate);
+            } else {
+                self.list(slots, self.held.len());
+            }
+        }
+        self.held_bytes += new.bytes.len();
+        self.held.push_back(new);
+    }
+
+    fn list(&mut self, slots: [usize; 3], position: usize) {
+        for slot in slots {
+            self.slots[slot] = self.first.wrapping_add(position as u32);
+        }
+    }
+
+    fn is_copy(&mut self, new: &mut Held, slots: [usize; 3], hints: Hints) -> bool {
+        let Ok(identity) = &mut new.packet else { return false };
+        let (stamp, place) = (new.stamp.unwrap_or_default(), new.sighting.place);
+        for slot in slots {
+            let position = self.slots[slot].wrapping_sub(self.first) as usize;
+            let Some(old) = self.held.get_mut(position) else { continue };
+            let Ok(original) = old.packet else { continue };
+            let gap = stamp.abs_diff(old.stamp.unwrap_or_default());
+            if original.contents != identity.contents || gap > HELD_FOR {
+                continue;
+            }
+            let is_forwarded = original.ttl.abs_diff(identity.ttl) == 1;
+            if original.flow == identity.flow && old.sighting.place == place && !is_forwarded {
+                let is_mirrored =
+                    identity.has_id && !original.is_repeated && gap <= MIRRORED_WITHIN;
+                identity.is_repeated = true;
+                return is_mirrored || hints.is_retry || hints.lacks_interface && gap.is_zero();
+            }
+            let is_translated = is_translated((&original, old.sighting.place), (identity, place));
+            if original.flow != identity.flow && !is_translated {
+                continue;
+            }
+            old.sighting.was_forwarded |= is_forwarded;
+            let (mut kept, mut copy) =
+                ((original.flow, old.sighting.place), (identity.flow, place));
+            if has_truer_addresses(identity, &original) {
+                std::mem::swap(&mut kept, &mut copy);
+                self.held_bytes = self.held_bytes + new.bytes.len() - old.bytes.len();
+                std::mem::swap(&mut old.bytes, &mut new.bytes);
+                (old.packet, old.sighting.place) = (Ok(*identity), place);
+                self.list(slots, position);
+            }
+            self.known.put(copy, stamp);
+            self.known.pop(&kept);
+            return true;
+        }
+        let known = (!self.known.is_empty()).then(|| self.known.peek(&(identity.flow, place)));
+        known.flatten().is_some_and(|&when| stamp.abs_diff(when) <= KNOWN_FOR)
+    }
+}
+
+/// Whether two packets with the same contents are one packet on the two sides of a NAT, rather
+/// than the same message from two devices.
+fn is_translated(one: (&Identity, Place), other: (&Identity, Place)) -> bool {
+    let ((before, from), (after, to)) =
+        if one.0.ttl > other.0.ttl { (one, other) } else { (other, one) };
+    let (old, new) = (before.flow.addresses(), after.flow.addresses());
+    let point = |place: Place| (place.interface, place.heading, place.stage);
+    let has_moved_on = point(from) != point(to) && to.heading != Some(Heading::In);
+    before.ttl - after.ttl == 1
+        && (old[0] == new[0] || old[1] == new[1])
+        && (after.has_id || has_moved_on)
+}
+
+/// A source is true before the router, and a destination after it.
+fn has_truer_addresses(copy: &Identity, original: &Identity) -> bool {
+    match copy.ttl < original.ttl {
+        true => copy.flow.dst() != original.flow.dst(),
+        false => copy.flow.src() != original.flow.src(),
+    }
+}
+
+fn hash(value: impl Hash) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(value)
+}

@@ -1,0 +1,74 @@
+//! Packets that a capture shows more than once, and packets that only look so.
+
+use std::time::Duration;
+
+use crate::traffic::capture::forms::{
+    self, COOKED, ETHERNET, IN, OUT, cooked, ethernet, packets_of, read, source, udp_after_hops,
+};
+
+const DEVICE: &str = "10.0.1.2:4000";
+const SERVER: &str = "203.0.113.9:5683";
+/// The device as the server sees it through NAT.
+const MAPPED: &str = "100.64.0.7:61000";
+const LAN: u8 = 2;
+const BRIDGE: u8 = 3;
+const WAN: u8 = 4;
+
+#[test]
+fn a_forwarded_packet_counts_once_however_many_interfaces_it_passes() {
+    for (device, server) in [(DEVICE, SERVER), ("[fd00:1::2]:4000", "[2001:db8::9]:5683")] {
+        let [before, after] = [0, 1].map(|hops| udp_after_hops(device, server, hops, 0, b"a"));
+        let frames =
+            [cooked(LAN, IN, &before), cooked(BRIDGE, IN, &before), cooked(WAN, OUT, &after)];
+        assert_eq!(packets_of(COOKED, &frames), [before]);
+    }
+}
+
+#[test]
+fn through_nat_both_directions_keep_the_devices_own_address() {
+    for id in [0, 777] {
+        let request = udp_after_hops(DEVICE, SERVER, 0, id, b"request");
+        let reply = udp_after_hops(SERVER, DEVICE, 9, id, b"reply");
+        let frames = [
+            cooked(LAN, IN, &request),
+            cooked(WAN, OUT, &udp_after_hops(MAPPED, SERVER, 1, id, b"request")),
+            cooked(WAN, IN, &udp_after_hops(SERVER, MAPPED, 8, id, b"reply")),
+            cooked(LAN, OUT, &reply),
+        ];
+        assert_eq!(packets_of(COOKED, &frames), [request, reply]);
+    }
+}
+
+#[test]
+fn a_device_that_repeats_itself_is_counted_each_time() {
+    let [before, after] = [0, 1].map(|hops| udp_after_hops(DEVICE, SERVER, hops, 0, b"alarm"));
+    let on_lan = vec![ethernet(2, 4, &before); 3];
+    assert_eq!(packets_of(ETHERNET, &on_lan).len(), 3);
+    let on_any = vec![[cooked(LAN, IN, &before), cooked(WAN, OUT, &after)]; 3].concat();
+    assert_eq!(packets_of(COOKED, &on_any).len(), 3);
+}
+
+#[test]
+fn two_devices_that_say_the_same_are_both_counted() {
+    let packets = [(DEVICE, 0), ("10.0.7.2:4000", 1)];
+    let packets = packets.map(|(from, hops)| udp_after_hops(from, SERVER, hops, 0, b"ok"));
+    let frames = [cooked(LAN, IN, &packets[0]), cooked(BRIDGE, IN, &packets[1])];
+    assert_eq!(packets_of(COOKED, &frames), packets);
+}
+
+#[test]
+fn a_switch_that_mirrors_both_ports_of_a_packet_gives_it_once() {
+    let frame = |id| ethernet(2, 4, &udp_after_hops(DEVICE, SERVER, 0, id, b"a"));
+    assert_eq!(packets_of(ETHERNET, &[7, 7, 8, 8].map(frame)).len(), 2);
+}
+
+#[test]
+fn a_copy_that_waited_long_in_the_uplinks_queue_is_known_by_its_flow() {
+    let seen = |number: u8, hops, millis| {
+        let packet = udp_after_hops(DEVICE, SERVER, hops, 0, &[number]);
+        let frame = if hops == 0 { cooked(LAN, IN, &packet) } else { cooked(WAN, OUT, &packet) };
+        (Duration::from_millis(millis), frame)
+    };
+    let frames = [seen(1, 0, 0), seen(1, 1, 1), seen(2, 0, 10), seen(3, 0, 4000), seen(2, 1, 5000)];
+    assert_eq!(read(&source(&forms::pcap(COOKED, &frames))).unwrap().packets.len(), 3);
+}

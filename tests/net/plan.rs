@@ -1,0 +1,112 @@
+//! A plan from a real capture, against the same traffic through real daemons.
+
+use std::net::UdpSocket;
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use sheaf_lab::{Chain, Need, Process, Signal, wait_until};
+
+use crate::site::{Plan, Site, TUN, V4, require_site};
+use crate::traffic::{address, hears, noise, receive};
+
+const TCPDUMP: Need = Need::Tool("tcpdump", "tcpdump");
+/// The device asks in bursts, well apart, so that a busy machine does not change the frames.
+const BURSTS: u32 = 12;
+const REQUESTS: u32 = 25;
+const INTERVAL: Duration = Duration::from_millis(700);
+
+/// Returns the IP bytes of the requests and their replies.
+fn converse(chain: &Chain) -> usize {
+    let (device, server) = (chain.device.udp("10.0.1.2:40000"), chain.server.udp(V4.server));
+    let message = |text: &str, n: u32| [text.as_bytes(), &noise(n.into(), 12)].concat();
+    let take = |socket: &UdpSocket| (0..REQUESTS).map(|_| receive(socket)).collect::<Vec<_>>();
+    let mut bytes = 0;
+    for burst in 0..BURSTS {
+        let began = Instant::now();
+        for n in burst * REQUESTS..(burst + 1) * REQUESTS {
+            device.send_to(&message("GET /meter/", n), address(V4.server)).unwrap();
+        }
+        for (n, (request, from)) in (burst * REQUESTS..).zip(take(&server)) {
+            server.send_to(&message("2.05 Content, in Wh: ", !n), from).unwrap();
+            bytes += 28 + request.len();
+        }
+        bytes += take(&device).iter().map(|(reply, _)| 28 + reply.len()).sum::<usize>();
+        assert!(!hears(&device, INTERVAL.saturating_sub(began.elapsed()).max(INTERVAL / 4)));
+    }
+    bytes
+}
+
+fn tcpdump(chain: &Chain, options: &str, file: &Path) -> Process {
+    let mut command = Command::new("tcpdump");
+    command.args(options.split(' ')).args(["-Z", "root", "--immediate-mode", "-w"]).arg(file);
+    let process = chain.gateway.spawn(&mut command);
+    wait_until("tcpdump listens", || process.log().contains("listening on"));
+    process
+}
+
+/// Captures [`converse`] on the gateway with each of `options` at once, and plans each capture.
+fn plans<const N: usize>(chain: &Chain, options: [&str; N]) -> (usize, [Value; N]) {
+    let folder = tempfile::tempdir().unwrap();
+    let captures = options.map(|options| {
+        let file = folder.path().join(options);
+        (tcpdump(chain, options, &file), file)
+    });
+    let bytes = converse(chain);
+    let plans = captures.map(|(mut tcpdump, file)| {
+        tcpdump.signal(Signal::SIGINT);
+        assert!(tcpdump.wait().success(), "{}", tcpdump.log());
+        let mut sheaf = sheaf_lab::sheaf();
+        let output = sheaf.args(["plan", "--delay-budget", "200ms", "--json"]).arg(file).output();
+        serde_json::from_slice(&output.unwrap().stdout).unwrap()
+    });
+    (bytes, plans)
+}
+
+#[test]
+fn the_link_carries_within_5_percent_of_what_the_plan_says() {
+    require_site!(TCPDUMP);
+    let (_, [plan]) = plans(&Chain::build(), ["-i lan0"]);
+    assert!(plan["verdict"] == "worthwhile" && plan["site"][0] == "10.0.1.0/24", "{plan}");
+
+    let mut site = Site::build(TUN);
+    let yaml =
+        |key: &str| format!("ports: [{}]\n{}", TUN.gateway_ports, plan[key].as_str().unwrap());
+    let Plan { allow, deliver, .. } = TUN;
+    site.pair.configure_gateway("mtu: 1280, routes: [10.0.3.0/24]", &yaml("yaml"));
+    let peer = format!("mtu: 1280, routes: [10.0.1.0/24], allow: [{allow}], deliver: {deliver}");
+    site.pair.configure_hub(&peer, &yaml("hub_yaml"));
+    let Site { chain, pair, .. } = &mut site;
+    let before = [chain.uplink_bytes(), chain.return_bytes()];
+    pair.start();
+    converse(chain);
+    let counted = [chain.uplink_bytes() - before[0], chain.return_bytes() - before[1]];
+    for (key, counted) in ["uplink_bytes", "return_bytes"].into_iter().zip(counted) {
+        let planned = plan[key].as_f64().unwrap();
+        println!("{key}: {counted} counted, {planned} planned");
+        assert!((counted as f64 / planned - 1.0).abs() < 0.05, "{counted} against {planned}");
+    }
+}
+
+#[test]
+fn every_way_to_capture_on_a_gateway_with_a_bridge_and_nat_gives_one_plan() {
+    require_site!(TCPDUMP);
+    let chain = Chain::build();
+    chain.gateway.run(
+        "ip link add br0 type bridge; ip address flush dev lan0; ip link set lan0 master br0
+         ip address add 10.0.1.1/24 dev br0; ip link set br0 up
+         nft 'table ip nat { chain c { type nat hook postrouting priority 100
+              oifname wan0 masquerade random; }; }'",
+    );
+    let forms = ["-i br0", "-i any", "-i any -y LINUX_SLL", "-i any -s 64"];
+    let (bytes, plans) = plans(&chain, forms);
+    for (form, plan) in forms.iter().zip(plans) {
+        let packets = ["to_hub", "to_site"].map(|way| plan["directions"][way]["packets"].clone());
+        assert_eq!(packets, [BURSTS * REQUESTS; 2], "{form}: {plan}");
+        assert!(
+            plan["native_bytes"] == bytes && plan["site"][0] == "10.0.1.0/24",
+            "{form}: {plan}"
+        );
+    }
+}
