@@ -97,6 +97,26 @@ fn the_page_stands_alone_and_keeps_a_file_name_as_text() {
 }
 
 #[test]
+fn on_a_phone_the_chosen_row_shows_its_bytes_without_scrolling_sideways() {
+    sheaf_lab::require!(Need::Tool("chromium", "chromium"));
+    let shell = Shell::new();
+    shell.write("in.pcap", telemetry_pcap());
+    let page = shell.run("plan in.pcap --delay-budget 200ms --html -").ok().stdout;
+    // A headless window cannot be this narrow, but a frame can.
+    let measure = "const row = this.contentDocument.querySelector('tr.chosen'), \
+        edge = row.closest('.scroll').getBoundingClientRect().right; \
+        document.body.innerText = [...row.cells].filter(cell => cell.offsetWidth > 0 && \
+        cell.getBoundingClientRect().right <= edge + 1).map(cell => cell.innerText).join('|')";
+    let page = page.replace('&', "&amp;").replace('"', "&quot;");
+    let frame = format!(r#"<iframe width=340 height=9000 onload="{measure}" srcdoc="{page}">"#);
+    shell.write("phone.html", frame);
+    shell.sh("chromium --headless --no-sandbox --disable-gpu --user-data-dir=profile \
+         --host-resolver-rules='MAP * ~NOTFOUND' --dump-dom phone.html > shown");
+    let shown = String::from_utf8(shell.read("shown")).unwrap();
+    assert!(shown.contains("chosen, best|") && shown.matches('%').count() == 3, "{shown:.300}");
+}
+
+#[test]
 fn listening_plans_from_copies_and_leaves_the_traffic_alone() {
     if !sheaf_lab::available(&[Need::Root]) {
         return;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use sheaf_lab::{Chain, Need, Process, Signal, wait_until};
 
-use crate::site::{Plan, Site, TUN, V4, require_site};
+use crate::site::{Plan, Site, TUN, V4, filter, require_site};
 use crate::traffic::{address, hears, noise, receive};
 
 const TCPDUMP: Need = Need::Tool("tcpdump", "tcpdump");
@@ -40,7 +40,9 @@ fn converse(chain: &Chain) -> usize {
 
 fn tcpdump(chain: &Chain, options: &str, file: &Path) -> Process {
     let mut command = Command::new("tcpdump");
-    command.args(options.split(' ')).args(["-Z", "root", "--immediate-mode", "-w"]).arg(file);
+    // Each packet takes the snap length of the kernel's buffer, so the default would overflow it.
+    command.args(["-Z", "root", "--immediate-mode", "-s", "500"]);
+    command.args(options.split(' ')).arg("-w").arg(file);
     let process = chain.gateway.spawn(&mut command);
     wait_until("tcpdump listens", || process.log().contains("listening on"));
     process
@@ -57,6 +59,7 @@ fn plans<const N: usize>(chain: &Chain, options: [&str; N]) -> (usize, [Value; N
     let plans = captures.map(|(mut tcpdump, file)| {
         tcpdump.signal(Signal::SIGINT);
         assert!(tcpdump.wait().success(), "{}", tcpdump.log());
+        assert!(tcpdump.log().contains("\n0 packets dropped by kernel"), "{}", tcpdump.log());
         let mut sheaf = sheaf_lab::sheaf();
         let output = sheaf.args(["plan", "--delay-budget", "200ms", "--json"]).arg(file).output();
         serde_json::from_slice(&output.unwrap().stdout).unwrap()
@@ -78,14 +81,22 @@ fn the_link_carries_within_5_percent_of_what_the_plan_says() {
     let peer = format!("mtu: 1280, routes: [10.0.1.0/24], allow: [{allow}], deliver: {deliver}");
     site.pair.configure_hub(&peer, &yaml("hub_yaml"));
     let Site { chain, pair, .. } = &mut site;
-    let before = [chain.uplink_bytes(), chain.return_bytes()];
+    // The interface's own counters would include the hosts' neighbour discovery.
+    let routers = [&chain.gateway, &chain.hub];
+    for router in routers {
+        filter(router, "count", "postrouting", "oifname wan0 ip protocol udp counter");
+    }
     pair.start();
     converse(chain);
-    let counted = [chain.uplink_bytes() - before[0], chain.return_bytes() - before[1]];
+    let counted = routers.map(|router| {
+        let table = router.run("nft list table inet count");
+        let mut words = table.split_whitespace().skip_while(|&word| word != "bytes");
+        words.nth(1).unwrap().parse::<f64>().unwrap()
+    });
     for (key, counted) in ["uplink_bytes", "return_bytes"].into_iter().zip(counted) {
         let planned = plan[key].as_f64().unwrap();
         println!("{key}: {counted} counted, {planned} planned");
-        assert!((counted as f64 / planned - 1.0).abs() < 0.05, "{counted} against {planned}");
+        assert!((counted / planned - 1.0).abs() < 0.05, "{counted} against {planned}");
     }
 }
 

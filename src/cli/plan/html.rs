@@ -35,7 +35,8 @@ td small { display: none; color: inherit; }
   .tiles { gap: 0.4rem; }
   .tile { padding: 0.6rem 0.5rem; }
   .tile b { font-size: 1.1rem; }
-  table { font-size: 0.8rem; }
+  table { font-size: min(0.8rem, 2.9vw); }
+  pre { white-space: pre-wrap; font-size: 0.75rem; }
   th { white-space: normal; overflow-wrap: normal; }
   th, td { padding-left: 0.4rem; }
   .secondary { display: none; }
@@ -92,7 +93,7 @@ fn tiles(Monthly { plain, vpn, sheaf }: Monthly) -> String {
             r#"<div class="card tile"><small>{name}</small><b>{bytes}</b><small>a month</small></div>"#
         )
     };
-    let tiles = [("Sheaf", sheaf), ("Plain packets", plain), ("Per-packet VPN", vpn)].map(tile);
+    let tiles = [("Sheaf", sheaf), ("Plain", plain), ("VPN", vpn)].map(tile);
     format!(r#"<div class="tiles">{}</div>"#, tiles.concat())
 }
 
@@ -130,8 +131,14 @@ fn wrapped(tag: &str, texts: &[impl AsRef<str>]) -> String {
     texts.iter().map(|text| format!("<{tag}>{}</{tag}>", escaped(text.as_ref()))).collect()
 }
 
+/// Text between backticks is shown as code.
 fn paragraphs(lines: &[String]) -> String {
-    wrapped("p", lines)
+    let part = |(index, text): (usize, &str)| match index % 2 {
+        0 => escaped(text),
+        _ => wrapped("code", &[text]),
+    };
+    let line = |line: &String| line.split('`').enumerate().map(part).collect::<String>();
+    lines.iter().map(|it| format!("<p>{}</p>", line(it))).collect()
 }
 
 /// On a narrow screen the secondary columns go, and a row's remark stands under its first cell.

@@ -56,19 +56,10 @@ impl Chain {
 
     /// The IP bytes that the gateway has sent on the uplink, by the kernel's count.
     pub fn uplink_bytes(&self) -> u64 {
-        sent_on_wan(&self.gateway)
+        const ETHERNET_HEADER: u64 = 14;
+        let table = self.gateway.proc_net("dev");
+        let row = table.lines().find_map(|row| row.trim().strip_prefix("wan0:")).expect("wan0");
+        let mut sent = row.split_whitespace().skip(8).map(|n| n.parse::<u64>().expect("a count"));
+        sent.next().expect("bytes") - ETHERNET_HEADER * sent.next().expect("packets")
     }
-
-    /// The same for the hub.
-    pub fn return_bytes(&self) -> u64 {
-        sent_on_wan(&self.hub)
-    }
-}
-
-fn sent_on_wan(router: &Host) -> u64 {
-    const ETHERNET_HEADER: u64 = 14;
-    let table = router.proc_net("dev");
-    let row = table.lines().find_map(|row| row.trim().strip_prefix("wan0:")).expect("wan0");
-    let mut sent = row.split_whitespace().skip(8).map(|n| n.parse::<u64>().expect("a count"));
-    sent.next().expect("bytes") - ETHERNET_HEADER * sent.next().expect("packets")
 }
