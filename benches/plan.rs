@@ -1,6 +1,6 @@
 //! Plans a million packets and ten million, each under a cap on its address space.
 //!
-//! The captures are written under `TMPDIR`, and take up to 900 MB.
+//! It reports the times, and fails only if a plan does. The captures are written under `TMPDIR`, and take up to 610 MB.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};

@@ -61,7 +61,7 @@ pub fn link_layer(data: &[u8]) {
     let Some((&choice, frame)) = data.split_first() else { return };
     let mut layers = Layers::default();
     let outer = layers.packet(LINK_TYPES[usize::from(choice) % LINK_TYPES.len()], frame);
-    let inner = outer.ok().and_then(|(outer, _)| layers.unwrap(&outer, false));
+    let inner = outer.ok().and_then(|(outer, _)| layers.decapsulate(&outer, false));
     let rest = std::iter::from_fn(|| layers.next_packet());
     for (packet, len) in [outer].into_iter().chain(inner).chain(rest).flatten() {
         assert!(packet.bytes.len() <= frame.len().min(len));

@@ -12,17 +12,19 @@ use crate::monitor::predict::{Figures, Forecast, LaneSetup, Window, forecast};
 use crate::time::Time;
 use crate::traffic::{Direction, EachWay};
 
+/// The latest packets of each lane, which predictions rest on.
+const WINDOW: usize = 100_000;
+
 /// Keeps each lane's latest samples, and the waits of all.
 pub struct Lanes {
     direction: Direction,
-    cap: usize,
     lanes: Vec<Lane>,
-    waits: Spread,
-    delays: Spread,
+    waits: TimeHistogram,
+    delays: TimeHistogram,
 }
 
 /// Any number of times in nanoseconds, kept to three digits.
-pub struct Spread {
+pub struct TimeHistogram {
     histogram: Histogram<u64>,
     sum: u128,
     max: u64,
@@ -64,11 +66,10 @@ impl Observer for EachWay<Lanes> {
 }
 
 impl EachWay<Lanes> {
-    /// Predictions will rest on the latest `cap` packets of each lane.
-    pub fn with_cap(cap: usize) -> Self {
+    pub fn new() -> Self {
         Self::from_fn(|direction| {
-            let [waits, delays] = [Spread::new(), Spread::new()];
-            Lanes { direction, cap, lanes: Vec::new(), waits, delays }
+            let [waits, delays] = [TimeHistogram::new(), TimeHistogram::new()];
+            Lanes { direction, lanes: Vec::new(), waits, delays }
         })
     }
 
@@ -89,7 +90,7 @@ impl Lanes {
         | Sample::Dropped { lane: id, .. }
         | Sample::Frame { lane: id, .. }) = sample;
         let index = self.lanes.iter().position(|lane| lane.id == id).unwrap_or_else(|| {
-            self.lanes.push(Lane { id, window: Window::new(self.cap), open: Vec::new() });
+            self.lanes.push(Lane { id, window: Window::new(WINDOW), open: Vec::new() });
             self.lanes.len() - 1
         });
         let lane = &mut self.lanes[index];
@@ -136,7 +137,7 @@ impl Lanes {
     }
 }
 
-impl Spread {
+impl TimeHistogram {
     pub fn new() -> Self {
         let histogram = Histogram::new_with_max(u64::MAX, 3).expect("three digits are supported");
         Self { histogram, sum: 0, max: 0 }

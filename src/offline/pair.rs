@@ -25,7 +25,7 @@ const SAMPLE_RING: usize = 1 << 16;
 /// How long a link may move no packet at the end before the rest is given up.
 const HOPELESS: Duration = Duration::from_secs(600);
 /// Long enough for the last report, and the last parity under the default `repair.max_wait`.
-const AFTERMATH: Duration = Duration::from_secs(31);
+const LAST_TIMERS: Duration = Duration::from_secs(31);
 
 /// What is left of a [`Pair`].
 pub struct Finished<O> {
@@ -33,8 +33,8 @@ pub struct Finished<O> {
     pub totals: EachWay<Totals>,
     /// The counters of the node that sends in each direction.
     pub senders: EachWay<Stats>,
-    /// On the pair's clock, which is behind the caller's by the silences that were shortened.
-    pub last_arrival: Time,
+    /// The last time that the caller gave, on the pair's clock, which is behind the caller's by the silences that were shortened.
+    pub end: Time,
     pub silences_shortened: u64,
 }
 
@@ -120,7 +120,8 @@ impl<O: Observer> Pair<O> {
         while self.sender(direction).crowded() && self.step(now) {}
     }
 
-    fn advance_to(&mut self, time: Time) {
+    /// Runs the clock to `time`.
+    pub fn advance_to(&mut self, time: Time) {
         let (before, arrival) = self.last.unwrap_or_default();
         let silence = time.since(before);
         self.silences_shortened += u64::from(silence > self.longest_silence);
@@ -153,10 +154,11 @@ impl<O: Observer> Pair<O> {
         }
 
         // A link that never falls silent would be billed for time that the traffic did not take.
-        let reports = self.setup.idle_interval().is_none().then_some(AFTERMATH);
+        let reports = self.setup.idle_interval().is_none().then_some(LAST_TIMERS);
         let repairs = self.setup.all_classes().filter_map(|class| class.repair);
-        let aftermath = repairs.map(|repair| repair.max_wait.unwrap_or(AFTERMATH)).chain(reports);
-        let end = self.network.now + aftermath.max().unwrap_or_default();
+        let last_timers =
+            repairs.map(|repair| repair.max_wait.unwrap_or(LAST_TIMERS)).chain(reports);
+        let end = self.network.now + last_timers.max().unwrap_or_default();
         while self.step(end) {}
         // What has been sent by then gets the time to leave the link's queue and arrive.
         let end = end.max(self.network.queues_empty_at()) + self.setup.latency;
@@ -166,7 +168,7 @@ impl<O: Observer> Pair<O> {
             senders: EachWay::from_fn(|direction| self.stats(direction)),
             observer: self.meter.observer,
             totals: self.meter.totals,
-            last_arrival: self.last.unwrap_or_default().1,
+            end: self.last.unwrap_or_default().1,
             silences_shortened: self.silences_shortened,
         }
     }

@@ -24,7 +24,7 @@ pub struct Setup {
     pub mtu: Mtu,
     pub rate: Rate,
     pub keepalive: Option<Duration>,
-    /// Whether both ends ask for them.
+    /// Whether both ends set `short_tags`.
     pub short_tags: bool,
     pub limits: Limits,
     /// Whether frames travel over IPv6.

@@ -123,7 +123,7 @@ fn listening_plans_from_copies_and_leaves_the_traffic_alone() {
     }
     let chain = Chain::build();
     let (device, server) = (chain.device.udp("10.0.1.2:0"), chain.server.udp("10.0.3.2:5683"));
-    let line = "plan --interface lan0 --for 1s --delay-budget 100ms --json";
+    let line = "plan --interface lan0 --for 3s --delay-budget 100ms --json";
     let output = std::thread::scope(|scope| {
         let planner =
             scope.spawn(|| chain.gateway.output(sheaf_lab::sheaf().args(line.split(' '))));

@@ -77,6 +77,17 @@ fn a_bottleneck_delays_and_drops_what_the_gateway_does_not_pace() {
 }
 
 #[test]
+fn what_the_link_loses_on_the_way_to_the_site_is_reported_too() {
+    let shell = shell();
+    let says =
+        |options| shell.run(&format!("replay in.pcap --site 10.0.3.2 {options}")).ok().stdout;
+    let text = says("--rate off --bottleneck 16kbit");
+    assert!(text.starts_with("The link's queue would overflow"), "{text}");
+    let text = says("--loss 10%");
+    assert!(text.contains("from the hub; 0 frames were repaired"), "{text}");
+}
+
+#[test]
 fn a_configuration_gives_what_the_same_flags_give() {
     let shell = shell();
     shell.write(

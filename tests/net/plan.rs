@@ -12,7 +12,7 @@ use crate::site::{Plan, Site, TUN, V4, filter, require_site};
 use crate::traffic::{address, hears, noise, receive};
 
 const TCPDUMP: Need = Need::Tool("tcpdump", "tcpdump");
-/// The device asks in bursts, well apart, so that a busy machine does not change the frames.
+/// The device asks in bursts, well apart, so that each makes one frame each way.
 const BURSTS: u32 = 12;
 const REQUESTS: u32 = 25;
 const INTERVAL: Duration = Duration::from_millis(700);

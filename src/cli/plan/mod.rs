@@ -20,7 +20,7 @@ use crate::monitor::text::plain;
 use crate::offline::Carry;
 use crate::offline::plan::{Capture, Plan, Question, Stage, Unplannable, plan};
 use crate::traffic::capture::Source;
-use crate::traffic::site::Choice;
+use crate::traffic::site::SiteOption;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("traffic").required(true))]
@@ -44,7 +44,7 @@ pub struct Args {
     /// The networks behind the gateway, with commas between them; `auto` to work them out; or
     /// `none` to take all packets as one direction
     #[arg(long, value_name = "NETWORKS", default_value = "auto")]
-    site: Choice,
+    site: SiteOption,
     #[command(flatten)]
     keep: Keep,
     /// What crosses the link

@@ -226,9 +226,14 @@ pub fn month(plan: &Plan) -> Section {
         ]
     };
     let mut lines = vec!["Energy is an estimate for one hop, without idle power.".to_owned()];
+    if plan.traffic.capture_duration > 1.1 * plan.traffic.duration {
+        let [busy, all] = [plan.traffic.duration, plan.traffic.capture_duration].map(seconds);
+        lines
+            .push(format!("The traffic fills {busy} of the capture's {all}, and so of the month."));
+    }
     if !plan.stands_for_a_month() {
         lines.push("The capture shows too little, so a month is a guess.".to_owned());
-    } else if plan.traffic.duration < BRIEF {
+    } else if plan.traffic.capture_duration < BRIEF {
         lines.push("The capture is under a minute long, so a month is a guess.".to_owned());
     }
     Section {

@@ -1,5 +1,6 @@
 //! A plan's first lines: the verdict, what it rests on, and what to watch out for.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::cli::capture;
@@ -8,6 +9,7 @@ use crate::monitor::text::{bytes, count, percent, seconds};
 use crate::offline::plan::{
     Doubt, LEAST_PACKETS, Month, Monthly, Plan, Port, PortTrial, RoundTrip, Shortfall, Verdict,
 };
+use crate::traffic::capture::Skip;
 use crate::traffic::site::Basis;
 
 /// Short tags are easier to forge, so they are suggested only if they save this share of the bytes.
@@ -37,7 +39,8 @@ pub fn verdict(plan: &Plan) -> Vec<String> {
         }
         (None, Some(it)) => vec![format!("No verdict: {}.", doubt(it, plan))],
         _ if plan.verdict == Verdict::NotWithinBudget => vec![format!(
-            "Not within budget: with a delay of {}, {}.",
+            "Not within budget: the capture's busiest moments bring the delay to {}, so it needs a \
+             higher --rate or --delay-budget. As it is, {}.",
             seconds(plan.promised.delay_p99),
             comparison(plan.month)
         )],
@@ -112,6 +115,7 @@ pub fn grounds(plan: &Plan) -> Vec<String> {
         let mut line = format!("Left out: {} of the packets ({reasons}).", count(all));
         let remedies = traffic.skipped.keys().filter_map(|&skip| capture::remedy(skip));
         line.extend(remedies.map(|it| format!(" {}{}.", it[..1].to_uppercase(), &it[1..])));
+        line.extend(other_site(plan));
         lines.push(line);
     }
     lines.extend(capture::unwrapped(&traffic.unwrapped).map(|it| format!("Unwrapped: {it}")));
@@ -126,15 +130,26 @@ pub fn grounds(plan: &Plan) -> Vec<String> {
     lines
 }
 
+/// If most traffic stays on one side, the user may have meant the link to run between its hosts.
+fn other_site(plan: &Plan) -> Option<String> {
+    let local = [Skip::WithinSite, Skip::OutsideSite].map(|skip| plan.traffic.skipped.get(&skip));
+    let is_most = local.into_iter().flatten().sum::<u64>() > plan.traffic.packets;
+    let is_one_side =
+        |hosts: &[IpAddr; 2]| plan.site.contains(hosts[0]) == plan.site.contains(hosts[1]);
+    let [one, other] = plan.busiest_pair.filter(|hosts| is_most && is_one_side(hosts))?;
+    Some(format!(" If the link is to run between {one} and {other}, give --site {one}."))
+}
+
 fn site(plan: &Plan) -> String {
-    let example = plan.busiest_pair.map(|[host, _]| format!(", such as --site {host}"));
-    let example = example.unwrap_or_default();
+    let remedy = match plan.busiest_pair {
+        Some([host, _]) => format!("Name the site with --site NETWORKS, such as --site {host}"),
+        None => "Capture where the devices and the servers have different addresses".to_owned(),
+    };
     let reason = match plan.site_basis {
         Basis::Unknown => {
             return format!(
                 "Site: the capture cannot tell the site from the servers, so all packets are \
-                 taken as one direction. That overstates the saving if some are replies. Name \
-                 the site with --site NETWORKS{example}."
+                 taken as one direction. That overstates the saving if some are replies. {remedy}."
             );
         }
         _ if plan.traffic.packets == 0 && plan.site.is_empty() => {
@@ -214,7 +229,7 @@ fn round_trip(&RoundTrip { added, captured, outpaced, .. }: &RoundTrip) -> Vec<S
     }
     let before = captured.map(|time| format!(", from {} in the capture", seconds(time)));
     let mut lines = vec![format!(
-        "Round trip: it grows by up to {}{}. Check that against the protocol's timeout.",
+        "Round trip: it grows by {} at p99{}. Check that against the protocol's timeout.",
         seconds(added),
         before.unwrap_or_default()
     )];

@@ -16,7 +16,7 @@ use crate::engine::{Mtu, PeerSettings, Rate};
 use crate::offline::replay::{Replay, Report};
 use crate::offline::{Carry, Setup};
 use crate::traffic::capture::{Options, Reader, Source, Writer};
-use crate::traffic::site::{self, Basis, Choice, Selection};
+use crate::traffic::site::{self, Basis, Selection, Site, SiteOption};
 use queue::QueueSize;
 
 #[derive(clap::Args)]
@@ -30,7 +30,7 @@ pub struct Args {
     /// The networks behind the gateway, `auto` or `none`. Packets to them enter at the hub, and
     /// those that would not cross the link are left out
     #[arg(long, value_name = "NETWORKS")]
-    site: Option<Choice>,
+    site: Option<SiteOption>,
     #[command(flatten)]
     keep: Keep,
     /// What crosses the link
@@ -122,7 +122,7 @@ pub fn run(args: Args) -> Outcome {
     args.check_streams()?;
     let mut setup = args.setup()?;
     let source = match args.site {
-        Some(Choice::Auto) => Source::open(&args.files)?,
+        Some(SiteOption::Auto) => Source::open(&args.files)?,
         _ => Source::open_once(&args.files)?,
     };
     let (options, selection) = args.select(&source)?;
@@ -181,7 +181,7 @@ impl Args {
             None => site::Survey::default(),
         };
         drop(progress);
-        let site = self.site.as_ref().map(|choice| survey.site(choice, broadcasts));
+        let site = self.site.as_ref().map(|choice| Site::of(&survey, choice, broadcasts));
         if site.as_ref().is_some_and(|site| site.basis == Basis::Unknown) {
             note(
                 "warning: the capture cannot tell the site from the servers, so all packets enter \
@@ -189,7 +189,7 @@ impl Args {
             );
         }
         let keep_tunnels = keep_tunnels || survey.has_tunnels;
-        let options = Options { keep_tunnels, finish_checksums: site.is_some() };
+        let options = Options { keep_tunnels, as_on_wire: site.is_some() };
         Ok((options, site.map(|site| Selection { site: site.networks, broadcasts })))
     }
 

@@ -1,4 +1,4 @@
-//! A replay's report for a terminal: the verdict first, then the books, then each class.
+//! A replay's report for a terminal: the verdict first, then the counts, then each class.
 
 use crate::cli::capture;
 use crate::config::policy_yaml;
@@ -10,11 +10,11 @@ use crate::traffic::Direction;
 use crate::traffic::capture::{Skip, is_much};
 
 pub fn render(report: &Report) -> String {
-    let mut books = reading(report);
+    let mut lines = reading(report);
     if report.carried == 0 {
-        return format!("The capture holds nothing to carry.\n\n{}", books.join("\n"));
+        return format!("The capture holds nothing to carry.\n\n{}", lines.join("\n"));
     }
-    books.extend([
+    lines.extend([
         format!("Carried    {} packets over {}", count(report.carried), seconds(report.duration)),
         format!(
             "Delivered  {} intact, {} damaged{}",
@@ -23,33 +23,24 @@ pub fn render(report: &Report) -> String {
             missing(report)
         ),
     ]);
-    books.extend(link_bytes(report));
-    books.push(format!("Wait       {}", spread(report.wait)));
+    lines.extend(link_bytes(report));
+    lines.push(format!("Wait       {}", spread(report.wait)));
     if report.delay != report.wait {
-        books.push(format!("Delay      {}, with the queue for the link", spread(report.delay)));
+        lines.push(format!("Delay      {}, with the queue for the link", spread(report.delay)));
     }
     if let Some(added) = report.directions.added_round_trip() {
-        books.push(format!("Round trip grows by up to {}", seconds(added)));
+        lines.push(format!("Round trip grows by {} at p99", seconds(added)));
     }
-    books.extend(report.bottleneck.map(|it| queue(it, report.uplink_messages)));
-    if report.messages_lost > 0 {
-        let [lost, sent] = [report.messages_lost, report.uplink_messages].map(count);
-        let repaired = count(report.frames_repaired);
-        let mut line =
-            format!("Link       lost {lost} of {sent} messages; {repaired} frames were repaired");
-        if report.packets_resent > 0 {
-            line += &format!(", and {} packets sent again", count(report.packets_resent));
-        }
-        books.push(line);
-    }
+    lines.extend(report.bottleneck.map(|it| queue(it, report.uplink_messages)));
+    lines.extend(losses(report));
     if report.silences_shortened > 0 {
         let times = count(report.silences_shortened);
-        books.push(format!(
+        lines.push(format!(
             "Silences   {times} were cut short, so idling would cost more than this"
         ));
     }
     let class = |lane| class(lane, !report.site.is_empty());
-    let parts = [verdict(report), books.join("\n")].into_iter();
+    let parts = [verdict(report), lines.join("\n")].into_iter();
     parts.chain(report.classes.iter().map(class)).collect::<Vec<_>>().join("\n\n")
 }
 
@@ -102,7 +93,9 @@ fn verdict(report: &Report) -> String {
         less => format!("It sends {} fewer than a per-packet VPN.", percent(-less)),
     };
     let unreadable = Skip::unreadable(&report.skipped);
-    let overflow = report.bottleneck.map_or(0, |it| it.packets_in_dropped_frames);
+    let overflow = report
+        .bottleneck
+        .map_or(0, |it| it.packets_in_dropped_frames + it.return_packets_in_dropped_frames);
     // What never reached the link would pass for a saving.
     match report.dropped.values().sum::<u64>() {
         0 if overflow > 0 && report.missing > 0 => format!(
@@ -122,6 +115,20 @@ fn verdict(report: &Report) -> String {
             percent(dropped as f64 / report.carried as f64)
         ),
     }
+}
+
+fn losses(report: &Report) -> Option<String> {
+    let [lost, sent] = [report.messages_lost, report.uplink_messages].map(count);
+    let from_hub = report.directions.to_site.messages_lost;
+    let mut line = format!("Link       lost {lost} of {sent} messages");
+    if from_hub > 0 {
+        line += &format!(", and {} from the hub", count(from_hub));
+    }
+    line += &format!("; {} frames were repaired", count(report.frames_repaired));
+    if report.packets_resent > 0 {
+        line += &format!(", and {} packets sent again", count(report.packets_resent));
+    }
+    (report.messages_lost + from_hub > 0).then_some(line)
 }
 
 fn queue(bottleneck: BottleneckReport, uplink_messages: u64) -> String {

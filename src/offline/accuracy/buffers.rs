@@ -45,7 +45,7 @@ fn play(buffers: [usize; 4], seed: u64, seconds: u64) -> (Lanes, Stats) {
     arrivals.sort_by_key(|(arrival, _)| arrival.time);
     let setup =
         Setup { classes, rate: crate::engine::Rate::Fixed(LINK_RATE), ..setup(Policy::Bypass) };
-    let mut pair = Pair::new(&setup, EachWay::<Lanes>::with_cap(50_000));
+    let mut pair = Pair::new(&setup, EachWay::<Lanes>::new());
     arrivals.into_iter().for_each(|(arrival, dscp)| send(&mut pair, arrival, dscp));
     let finished = pair.finish();
     (finished.observer.to_hub, finished.senders.to_hub)

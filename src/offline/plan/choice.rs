@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use super::cost::Buffers;
+use super::protection::Protection;
 use super::sweep::{Candidate, Sweep};
 use super::trial::{Run, Trial};
 use crate::aggregate::{Class, Compress, Policy};
@@ -14,12 +15,47 @@ const WORTH_COMPRESSING: f64 = 0.05;
 /// Among policies that come this close to the fewest bytes, the quickest is chosen.
 const AS_GOOD: f64 = 0.01;
 
+/// The outcome of trying everything on a sweep's recording.
+pub struct Search {
+    pub protection: Protection,
+    pub candidates: Vec<Candidate>,
+    pub shortfall: Option<Shortfall>,
+}
+
+/// Leaves `sweep` with the protection that was chosen, and with a rate that is enough.
+pub fn search(sweep: &mut Sweep) -> Search {
+    // Parity and receipts take their share of the link, so they are settled before the policy.
+    let protection = Protection::choose(sweep);
+    sweep.reliable = protection.reliable;
+    sweep.repair = protection.repair.filter(|_| !protection.reliable);
+    let mut candidates = try_policies(sweep);
+    let shortfall = Shortfall::of(sweep, &candidates);
+    if let Some(Shortfall { least_rate, .. }) = shortfall {
+        sweep.question.rate = Some(least_rate);
+        candidates = try_policies(sweep);
+    }
+    Search { protection, candidates, shortfall }
+}
+
+/// `compress: best` is slow to try. So it is tried only with the policy that does best without it,
+/// or with `bypass` if none meets the budget.
+fn try_policies(sweep: &Sweep) -> Vec<Candidate> {
+    let mut candidates = sweep.candidates();
+    if sweep.may_compress {
+        let policy = choose(&candidates, f64::INFINITY).map_or(Policy::Bypass, |it| it.policy);
+        let policy = sweep.class(policy, Compress::Fast).policy;
+        let last = candidates.iter().rposition(|it| it.trial.policy == policy);
+        candidates.insert(last.map_or(0, |at| at + 1), sweep.candidate(policy, Compress::Best));
+    }
+    candidates
+}
+
 /// A trial's bytes, with a handicap for its codec.
 fn cost(trial: &Trial) -> f64 {
     trial.ratio() / (1.0 - WORTH_COMPRESSING).powi(trial.codec as i32)
 }
 
-/// Whether deflate earns its keep where each does best.
+/// The codec of the cheapest trial, leaving out `best`, which is too slow for a search of rates.
 fn quick_codec(candidates: &[Candidate]) -> Compress {
     let quick = candidates.iter().map(|it| &it.trial).filter(|it| it.codec != Compress::Best);
     quick.min_by(|a, b| cost(a).total_cmp(&cost(b))).map_or(Compress::Off, |it| it.codec)
@@ -27,7 +63,7 @@ fn quick_codec(candidates: &[Candidate]) -> Compress {
 
 /// The best of those that meet the budget and would go on doing so if the traffic paused. Its
 /// p99 delay is below `quicker_than` seconds.
-pub fn choose(candidates: &[Candidate], quicker_than: f64) -> Option<&Trial> {
+fn choose(candidates: &[Candidate], quicker_than: f64) -> Option<&Trial> {
     let safe = candidates.iter().filter(|it| it.within_budget).map(|it| &it.trial);
     let safe =
         safe.filter(|trial| trial.policy.max_wait().is_some() && trial.delay_p99 < quicker_than);
@@ -73,7 +109,7 @@ pub struct Shortfall {
 
 impl Shortfall {
     /// `None` if some candidate meets the budget.
-    pub(super) fn of(sweep: &Sweep, candidates: &[Candidate]) -> Option<Self> {
+    fn of(sweep: &Sweep, candidates: &[Candidate]) -> Option<Self> {
         let rate = sweep.question.rate.filter(|_| choose(candidates, f64::INFINITY).is_none())?;
         let trials = || candidates.iter().map(|candidate| &candidate.trial);
         // Bypass is tried whatever the budget, so what it reaches here it will reach again.

@@ -8,7 +8,7 @@ use lru::LruCache;
 use serde::Serialize;
 
 use super::kinds::{KindId, Kinds};
-use crate::offline::lanes::Spread;
+use crate::offline::lanes::TimeHistogram;
 use crate::packet::{FlowKey, Packet, Protocol};
 use crate::time::Time;
 use crate::traffic::Direction;
@@ -25,10 +25,10 @@ pub struct Conversations {
     /// By the flow from the client to the server.
     latest: LruCache<FlowKey, Conversation, FixedState>,
     pub kinds: Kinds,
-    round_trips: Spread,
+    round_trips: TimeHistogram,
     exchanges: u64,
     /// From a request that was answered to the client's next.
-    paces: Spread,
+    paces: TimeHistogram,
     packets: u64,
     /// The packets of conversations whose client is on the hub's side.
     called_from_hub: u64,
@@ -72,9 +72,9 @@ impl Default for Conversations {
         Self {
             latest: LruCache::unbounded_with_hasher(FixedState::default()),
             kinds: Kinds::default(),
-            round_trips: Spread::new(),
+            round_trips: TimeHistogram::new(),
             exchanges: 0,
-            paces: Spread::new(),
+            paces: TimeHistogram::new(),
             packets: 0,
             called_from_hub: 0,
             site_last_spoke: None,

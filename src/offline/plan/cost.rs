@@ -29,7 +29,7 @@ pub struct Month {
 
 /// A capture of a moment is taken to stand for a second.
 fn span(trial: &Trial) -> f64 {
-    trial.duration.max(1.0)
+    trial.span.max(1.0)
 }
 
 impl Monthly {

@@ -37,7 +37,9 @@ pub struct Description {
     pub cut_bytes: u64,
     /// The packets that came in a mirror port's wrapper.
     pub unwrapped: BTreeMap<Wrapper, u64>,
+    /// From the first packet that is carried to the last, and from the first of any to the last.
     pub duration: f64,
+    pub capture_duration: f64,
     /// Counted up to [`Description::MOST_FLOWS`].
     pub flows: usize,
     /// Of the direction with more packets. `None` with too few.
@@ -110,7 +112,7 @@ pub struct Describer {
     flows: HashMap<FlowKey, Flow, foldhash::fast::RandomState>,
     /// Seconds since the direction's first packet, and sizes.
     arrivals: EachWay<(Time, Vec<(f64, u32)>)>,
-    timeline: Timeline,
+    timeline: PacketCounts,
 }
 
 impl Describer {
@@ -138,11 +140,12 @@ impl Describer {
         }
     }
 
-    /// `link_rate` is in bits a second.
+    /// The capture ended at `end`. `link_rate` is in bits a second.
     pub fn finish(
         mut self,
         skipped: BTreeMap<Skip, u64>,
         unwrapped: BTreeMap<Wrapper, u64>,
+        end: Time,
         link_rate: Option<u64>,
     ) -> Description {
         let Self { carried, duration, .. } = self;
@@ -167,6 +170,7 @@ impl Describer {
             cut_bytes: self.cut.native_bytes,
             unwrapped,
             duration,
+            capture_duration: end.since(Time::ZERO).as_secs_f64(),
             flows: self.flows.len(),
             arrivals,
             periodic,
@@ -189,19 +193,19 @@ fn periodic<'a>(flows: impl Iterator<Item = &'a Flow>, all: u64, load: f64) -> O
 }
 
 /// The packets in equal bins of time.
-struct Timeline {
+struct PacketCounts {
     counts: Vec<u64>,
     /// In seconds.
     width: f64,
 }
 
-impl Default for Timeline {
+impl Default for PacketCounts {
     fn default() -> Self {
         Self { counts: vec![0; FINE_BINS], width: 1e-6 }
     }
 }
 
-impl Timeline {
+impl PacketCounts {
     fn add(&mut self, time: f64) {
         while (time / self.width) as usize >= FINE_BINS {
             self.counts = self.counts.chunks(2).map(|pair| pair.iter().sum()).collect();

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use super::conversations::Conversations;
 use super::describe::Describer;
 use super::kinds::KindId;
-use super::ports::Port;
+use super::ports::PortBytes;
 use super::recording::{Crossing, Recorder, Recording};
 use crate::offline::Carry;
+use crate::time::Time;
 use crate::traffic::capture::{Error, Options, Reader, Remarks, Skip, Source};
 use crate::traffic::site::Selection;
 
@@ -21,65 +22,65 @@ pub struct Input<'a> {
 
 /// What one reading keeps of a capture. Its size has a limit, however long the capture is.
 #[derive(Default)]
-pub struct Digest {
+pub struct Summary {
     pub skipped: BTreeMap<Skip, u64>,
     pub remarks: Remarks,
+    /// The time of the last packet, carried or not.
+    pub end: Time,
     pub describer: Describer,
     pub conversations: Conversations,
     /// The packets that the plan's port carries.
     pub recording: Recording,
     /// All that would cross the link, if the plan's port takes less.
     pub all_crossing: Option<Recording>,
-    /// The native bytes that each of [`Port::ALL`] would take.
-    pub bytes_by_port: [u64; 3],
+    pub port_bytes: PortBytes,
 }
 
 impl Input<'_> {
     /// `progress` is told the share that has been read.
-    pub fn digest(&self, progress: &dyn Fn(f64)) -> Result<Digest, Error> {
-        let (mut digest, mut carried) = (Digest::default(), Recorder::default());
+    pub fn summarise(&self, progress: &dyn Fn(f64)) -> Result<Summary, Error> {
+        let (mut summary, mut carried) = (Summary::default(), Recorder::default());
         let mut all_crossing = (self.carry != Carry::Packets).then(Recorder::default);
-        digest.remarks = self.read(progress, |sorted, is_cut| {
-            let crossing = sorted.inspect(|crossing| {
+        (summary.remarks, summary.end) = self.read(progress, |classified, is_cut| {
+            let crossing = classified.inspect(|crossing| {
                 all_crossing.iter_mut().for_each(|recorder| recorder.push(*crossing));
-                for (port, bytes) in Port::ALL.iter().zip(&mut digest.bytes_by_port) {
-                    *bytes += u64::from(port.takes(&crossing.packet))
-                        * crossing.packet.bytes.len() as u64;
-                }
+                summary.port_bytes.add(&crossing.packet);
             });
             match crossing.and_then(|it| self.carry.take(&it.packet).map(|_| it)) {
-                Err(skip) => *digest.skipped.entry(skip).or_default() += 1,
+                Err(skip) => *summary.skipped.entry(skip).or_default() += 1,
                 Ok(crossing) => {
-                    let kind = digest.conversations.add(
+                    let kind = summary.conversations.add(
                         crossing.time,
                         crossing.direction,
                         &crossing.packet,
                     );
-                    digest.describer.add(&crossing, is_cut);
+                    summary.describer.add(&crossing, is_cut);
                     carried.push(Crossing { kind, ..crossing });
                 }
             }
         })?;
-        digest.recording = carried.finish();
-        digest.all_crossing = all_crossing.map(Recorder::finish);
-        Ok(digest)
+        summary.recording = carried.finish(summary.end);
+        summary.all_crossing = all_crossing.map(|recorder| recorder.finish(summary.end));
+        Ok(summary)
     }
 
-    /// Hands over each packet, or why it would not cross, and whether it was cut short.
+    /// Hands over each packet, or why it would not cross, and whether it was cut short. Returns the
+    /// time of the last too.
     pub fn read(
         &self,
         progress: &dyn Fn(f64),
         mut take: impl FnMut(Result<Crossing, Skip>, bool),
-    ) -> Result<Remarks, Error> {
-        let mut reader = Reader::new(self.source, self.options)?;
+    ) -> Result<(Remarks, Time), Error> {
+        let (mut reader, mut time) = (Reader::new(self.source, self.options)?, Time::ZERO);
         reader.for_each(progress, |captured| {
-            let (time, kind) = (captured.time, KindId::default());
-            let sorted = self.selection.sort(&captured);
+            time = captured.time;
+            let kind = KindId::default();
+            let classified = self.selection.classify(&captured);
             let crossing =
-                sorted.map(|(direction, packet)| Crossing { time, direction, kind, packet });
+                classified.map(|(direction, packet)| Crossing { time, direction, kind, packet });
             take(crossing, captured.sighting.is_cut);
             Ok::<_, Error>(())
         })?;
-        Ok(reader.finish())
+        Ok((reader.finish(), time))
     }
 }

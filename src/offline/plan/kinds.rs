@@ -32,6 +32,14 @@ pub struct Kinds {
     all: Vec<(Option<Service>, Carried)>,
 }
 
+/// One or more kinds that are shown together.
+struct Row {
+    name: String,
+    /// Whether each kind is in it.
+    members: Vec<bool>,
+    carried: Carried,
+}
+
 /// One kind's part in a plan. Bytes are of the whole capture.
 #[derive(Clone, Debug, Serialize)]
 pub struct Kind {
@@ -84,7 +92,7 @@ impl Kinds {
             return Vec::new();
         }
         let (all_native, together) = cost(&|_| true);
-        let estimate = |(_, members, carried): &(String, Vec<bool>, Carried)| {
+        let estimate = |Row { members, carried, .. }: &Row| {
             let (native, alone) = cost(&|id| members[usize::from(id.0)]);
             let (_, without) = cost(&|id| !members[usize::from(id.0)]);
             let part = (alone + together.saturating_sub(without)) as f64 / 2.0;
@@ -95,9 +103,9 @@ impl Kinds {
         };
         let parts: Vec<f64> = rows.iter().map(estimate).collect();
         let scale = link_bytes as f64 / parts.iter().sum::<f64>();
-        let native = rows.iter().map(|(.., carried)| carried.native_bytes).sum::<u64>() as f64;
+        let native = rows.iter().map(|row| row.carried.native_bytes).sum::<u64>() as f64;
         let saving = Some(native - link_bytes as f64).filter(|&saving| saving > 0.0);
-        let kind = |((name, _, carried), part): ((String, _, Carried), f64)| Kind {
+        let kind = |(Row { name, carried, .. }, part): (Row, f64)| Kind {
             name,
             carried,
             share_of_bytes: carried.native_bytes as f64 / native,
@@ -107,8 +115,8 @@ impl Kinds {
         rows.into_iter().zip(parts).map(kind).collect()
     }
 
-    /// The largest kinds and then the rest: each row's name, which kinds are in it, and its packets.
-    fn rows(&self) -> Vec<(String, Vec<bool>, Carried)> {
+    /// The largest kinds and then the rest.
+    fn rows(&self) -> Vec<Row> {
         let mut order: Vec<_> =
             (0..self.all.len()).filter(|&at| self.all[at].1.packets > 0).collect();
         order.sort_by_key(|&at| (self.all[at].0.is_none(), Reverse(self.all[at].1.native_bytes)));
@@ -121,7 +129,7 @@ impl Kinds {
             let mut members = vec![false; self.all.len()];
             kinds.iter().for_each(|&at| members[at] = true);
             let carried = kinds.iter().map(|&at| self.all[at].1).sum();
-            (name.unwrap_or_else(|| "all others".to_owned()), members, carried)
+            Row { name: name.unwrap_or_else(|| "all others".to_owned()), members, carried }
         };
         largest.chunks(1).chain((!rest.is_empty()).then_some(rest)).map(row).collect()
     }

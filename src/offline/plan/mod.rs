@@ -1,8 +1,8 @@
 //! What to configure for some traffic, and what that saves.
 //!
-//! A capture is never held in memory. [`plan`] reads it up to three times, one [`Stage`] each, and
-//! between the last two it tries policies on the real engines, on an excerpt if the capture is
-//! long. The last reading runs the chosen policy, and gives the figures that the plan promises.
+//! A capture is never held in memory. [`plan`] reads it once to find the site and once to describe it,
+//! and then tries policies on the real engines. If the capture is long, they run on an excerpt, and
+//! the chosen one gets a further reading, which gives the figures that the plan promises.
 
 mod choice;
 mod conversations;
@@ -31,12 +31,13 @@ use super::{Carry, LaneReport, Setup};
 use crate::model::overhead::Energy;
 use crate::traffic::Direction;
 use crate::traffic::capture::{self, Options, Skip, Source};
-use crate::traffic::site::{self, Basis, Choice, Networks, Selection, Site};
+use crate::traffic::site::{self, Basis, Networks, Selection, Site, SiteOption};
+use choice::Search;
 pub use choice::Shortfall;
 pub use conversations::RoundTrip;
 pub use cost::{Buffers, Month, Monthly};
 pub use describe::{Description, Periodic};
-use input::{Digest, Input};
+use input::{Input, Summary};
 pub use kinds::Kind;
 pub use ports::{Port, PortTrial};
 pub use protection::{Protection, ReliableTrial, RepairTrial};
@@ -49,7 +50,7 @@ pub use verdict::{Doubt, LEAST_PACKETS, Verdict};
 /// A capture, and what the user says of it.
 pub struct Capture<'a> {
     pub source: &'a Source,
-    pub site: Choice,
+    pub site: SiteOption,
     pub broadcasts: bool,
     pub keep_tunnels: bool,
 }
@@ -159,18 +160,28 @@ pub fn plan(
 ) -> Result<Plan, Unplannable> {
     let &Capture { source, broadcasts, keep_tunnels, .. } = capture;
     let survey = site::survey(source, keep_tunnels, &|done| progress(Stage::FindingSite, done))?;
-    let (site, busiest_pair) = (survey.site(&capture.site, broadcasts), survey.busiest_pair());
+    let (site, busiest_pair) =
+        (Site::of(&survey, &capture.site, broadcasts), survey.busiest_pair());
     let input = Input {
         source,
-        options: Options { keep_tunnels: survey.has_tunnels, finish_checksums: true },
+        options: Options { keep_tunnels: survey.has_tunnels, as_on_wire: true },
         selection: Selection { site: site.networks.clone(), broadcasts },
         carry: question.carry,
     };
     drop(survey);
-    let digest = input.digest(&|done| progress(Stage::Reading, done))?;
-    check_has_traffic(&digest, &site, busiest_pair)?;
-    let Digest { skipped, remarks, describer, conversations, recording, .. } = digest;
-    let traffic = describer.finish(skipped, remarks.unwrapped, question.rate);
+    let summary = input.summarise(&|done| progress(Stage::Reading, done))?;
+    check_has_traffic(&summary, &site, busiest_pair)?;
+    let Summary {
+        skipped,
+        remarks,
+        describer,
+        conversations,
+        recording,
+        all_crossing,
+        port_bytes,
+        end,
+    } = summary;
+    let traffic = describer.finish(skipped, remarks.unwrapped, end, question.rate);
 
     let (runs, expected) = (Cell::new(0), Sweep::TRIALS + Protection::TRIALS);
     let count_run = || {
@@ -181,42 +192,32 @@ pub fn plan(
         recording: &recording,
         question,
         has_site: !site.networks.is_empty(),
-        may_compress: 2 * traffic.cut_bytes
-            <= digest.bytes_by_port[Port::of(question.carry) as usize],
+        may_compress: 2 * traffic.cut_bytes <= port_bytes.of(Port::of(question.carry)),
         keepalive: conversations.keepalive().filter(|_| !site.networks.is_empty()),
         repair: None,
         reliable: false,
         progress: &count_run,
     };
-    // Parity and receipts take their share of the link, so they are settled before the policy.
-    let protection = Protection::choose(&sweep);
-    sweep.reliable = protection.reliable;
-    sweep.repair = protection.repair.filter(|_| !protection.reliable);
-    let mut candidates = sweep.candidates();
-    let shortfall = Shortfall::of(&sweep, &candidates);
-    if let Some(Shortfall { least_rate, .. }) = shortfall {
-        sweep.question.rate = Some(least_rate);
-        candidates = sweep.candidates();
-    }
+    let Search { protection, candidates, shortfall } = choice::search(&mut sweep);
 
     let run_whole = |setup: &Setup| {
         if !recording.is_excerpt {
-            return Ok(sweep.play(setup, recording.packets()));
+            return Ok(sweep.play(setup, &recording, |_| true));
         }
         let mut runner = Runner::new(setup);
-        input.read(&|done| progress(Stage::RunningChoice, done), |sorted, _| {
-            sorted.into_iter().for_each(|crossing| runner.send(crossing));
+        input.read(&|done| progress(Stage::RunningChoice, done), |classified, _| {
+            classified.into_iter().for_each(|crossing| runner.send(crossing));
         })?;
-        Ok(runner.finish())
+        Ok(runner.finish(end))
     };
     let (setup, run, buffers) = choice::confirm(&sweep, &candidates, run_whole)?;
-    let (promised, quiet) = (&run.trial, Sweep { progress: &|| (), ..sweep });
+    let (promised, sweep) = (&run.trial, Sweep { progress: &|| (), ..sweep });
     let kinds = conversations.kinds.share_out(promised.link_bytes(), |is_wanted| {
-        let trial = quiet.play(&setup, recording.packets().filter(|it| is_wanted(it.kind))).trial;
+        let trial = sweep.play(&setup, &recording, |it| is_wanted(it.kind)).trial;
         (trial.native_bytes, trial.link_bytes())
     });
-    let all_crossing = digest.all_crossing.as_ref().unwrap_or(&recording);
-    let ports = ports::compare(&quiet, &setup, promised, all_crossing, digest.bytes_by_port);
+    let all_crossing = all_crossing.as_ref().unwrap_or(&recording);
+    let ports = ports::compare(&sweep, &setup, promised, all_crossing, port_bytes);
 
     let delay_budget = question.delay_budget.as_secs_f64();
     let (doubt, within_budget) =
@@ -257,17 +258,17 @@ pub fn plan(
 
 /// A capture of nothing but broadcasts passes, since "nothing would cross" is a true answer for it.
 fn check_has_traffic(
-    digest: &Digest,
+    summary: &Summary,
     site: &Site,
     busiest_pair: Option<[IpAddr; 2]>,
 ) -> Result<(), Unplannable> {
-    let nothing_crosses = digest.bytes_by_port == [0; 3];
+    let nothing_crosses = summary.port_bytes.all() == 0;
     match busiest_pair {
-        _ if digest.recording.len() > 0 => Ok(()),
+        _ if summary.recording.len() > 0 => Ok(()),
         Some(hosts) if nothing_crosses && site.basis == Basis::Given => {
             Err(Unplannable::WrongSite(hosts))
         }
-        _ if nothing_crosses && digest.skipped.contains_key(&Skip::Broadcast) => Ok(()),
-        _ => Err(Unplannable::NothingToCarry(digest.skipped.clone())),
+        _ if nothing_crosses && summary.skipped.contains_key(&Skip::Broadcast) => Ok(()),
+        _ => Err(Unplannable::NothingToCarry(summary.skipped.clone())),
     }
 }

@@ -26,6 +26,27 @@ pub struct PortTrial {
     pub ratio: f64,
 }
 
+/// The native bytes that each kind of port takes.
+#[derive(Clone, Copy, Default)]
+pub struct PortBytes([u64; Port::ALL.len()]);
+
+impl PortBytes {
+    pub fn add(&mut self, packet: &Packet) {
+        for port in Port::ALL.into_iter().filter(|port| port.takes(packet)) {
+            self.0[port as usize] += packet.bytes.len() as u64;
+        }
+    }
+
+    pub fn of(self, port: Port) -> u64 {
+        self.0[port as usize]
+    }
+
+    /// All that would cross the link.
+    pub fn all(self) -> u64 {
+        self.of(Port::Tun)
+    }
+}
+
 impl Port {
     pub const ALL: [Self; 3] = [Self::Tun, Self::Capture, Self::Udp];
 
@@ -60,8 +81,6 @@ impl Port {
     }
 }
 
-/// `bytes_by_port` has the native bytes that each of [`Port::ALL`] takes.
-///
 /// The other ports run only on `recording`. If that is an excerpt, they are corrected by as much
 /// as it misjudges the plan's own port.
 pub(super) fn compare(
@@ -69,23 +88,21 @@ pub(super) fn compare(
     setup: &Setup,
     promised: &Trial,
     recording: &Recording,
-    bytes_by_port: [u64; 3],
+    bytes: PortBytes,
 ) -> Vec<PortTrial> {
     let own = Port::of(setup.carry);
     let tried = |port: Port| {
         let setup = Setup { carry: port.carry(), ..setup.clone() };
-        let trial =
-            sweep.play(&setup, recording.packets().filter(|it| port.takes(&it.packet))).trial;
+        let trial = sweep.play(&setup, recording, |it| port.takes(&it.packet)).trial;
         (trial.packets > 0).then(|| trial.ratio())
     };
     let on_excerpt = recording.is_excerpt.then(|| tried(own)).flatten();
     let correction = on_excerpt.map_or(1.0, |ratio| promised.ratio() / ratio);
-    let is_like_own = |port: Port| {
-        port.carry() == own.carry() && bytes_by_port[port as usize] == promised.native_bytes
-    };
-    let all = bytes_by_port.into_iter().max().unwrap_or_default().max(1) as f64;
+    let is_like_own =
+        |port: Port| port.carry() == own.carry() && bytes.of(port) == promised.native_bytes;
+    let all = bytes.all().max(1) as f64;
     let trial = |port: Port| {
-        let carried = bytes_by_port[port as usize] as f64 / all;
+        let carried = bytes.of(port) as f64 / all;
         let other = (carried > 0.0 && !is_like_own(port)).then(|| tried(port)).flatten();
         let ratio = other.map_or(promised.ratio(), |ratio| ratio * correction);
         PortTrial { port, carried, ratio: carried * ratio + (1.0 - carried) }

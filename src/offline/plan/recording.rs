@@ -5,11 +5,11 @@ use crate::packet::Packet;
 use crate::time::Time;
 use crate::traffic::Direction;
 
-/// An excerpt is this many runs of packets. A capture of up to twice as many is kept whole.
-const RUNS: usize = 10;
-/// A run ends at this many packets or bytes.
-const RUN_PACKETS: usize = 3000;
-const RUN_BYTES: usize = 1 << 20;
+/// An excerpt is this many slices of packets. A capture of up to twice as many is kept whole.
+const SLICES: usize = 10;
+/// A slice ends at this many packets or bytes.
+const SLICE_PACKETS: usize = 3000;
+const SLICE_BYTES: usize = 1 << 20;
 
 /// A packet that would cross the link.
 #[derive(Clone, Copy)]
@@ -26,6 +26,8 @@ pub struct Recording {
     entries: Vec<Entry>,
     /// Whether it is only part of its capture.
     pub is_excerpt: bool,
+    /// When the capture ends, or the excerpt.
+    pub end: Time,
 }
 
 struct Entry {
@@ -56,70 +58,80 @@ impl Recording {
     }
 }
 
-/// Keeps runs of packets from all over a capture whose length is not known beforehand.
+/// Keeps slices of packets from all over a capture whose length is not known beforehand.
 pub struct Recorder {
     /// Each with the time of the packet before it.
-    runs: Vec<(Time, Recording)>,
-    /// One run in this many is kept. It doubles whenever there are too many.
+    slices: Vec<(Time, Recording)>,
+    /// One slice in this many is kept. It doubles whenever there are too many.
     stride: u64,
-    /// The runs that have begun, and the packets and bytes that the last has room for.
+    /// The slices that have begun, and what the last has room for.
     begun: u64,
-    room: (usize, usize),
+    packets_left: usize,
+    bytes_left: usize,
     last: Time,
 }
 
 impl Default for Recorder {
     fn default() -> Self {
-        Self { runs: Vec::new(), stride: 1, begun: 0, room: (0, 0), last: Time::ZERO }
+        Self {
+            slices: Vec::new(),
+            stride: 1,
+            begun: 0,
+            packets_left: 0,
+            bytes_left: 0,
+            last: Time::ZERO,
+        }
     }
 }
 
 impl Recorder {
     /// Times must not decrease.
     pub fn push(&mut self, crossing: Crossing) {
-        if self.room.0 == 0 || self.room.1 == 0 {
-            self.begin_run();
+        if self.packets_left == 0 || self.bytes_left == 0 {
+            self.begin_slice();
         }
-        self.room = (self.room.0 - 1, self.room.1.saturating_sub(crossing.packet.bytes.len()));
+        self.packets_left -= 1;
+        self.bytes_left = self.bytes_left.saturating_sub(crossing.packet.bytes.len());
         self.last = crossing.time;
-        if let (true, Some((_, run))) = (self.keeps_last_run(), self.runs.last_mut()) {
-            run.push(crossing);
+        if let (true, Some((_, slice))) = (self.keeps_last_slice(), self.slices.last_mut()) {
+            slice.push(crossing);
         }
     }
 
-    fn begin_run(&mut self) {
-        (self.begun, self.room) = (self.begun + 1, (RUN_PACKETS, RUN_BYTES));
-        if !self.keeps_last_run() {
+    fn begin_slice(&mut self) {
+        self.begun += 1;
+        (self.packets_left, self.bytes_left) = (SLICE_PACKETS, SLICE_BYTES);
+        if !self.keeps_last_slice() {
             return;
         }
-        if self.runs.len() == 2 * RUNS {
-            self.runs = std::mem::take(&mut self.runs).into_iter().step_by(2).collect();
+        if self.slices.len() == 2 * SLICES {
+            self.slices = std::mem::take(&mut self.slices).into_iter().step_by(2).collect();
             self.stride *= 2;
         }
-        self.runs.push((self.last, Recording::default()));
+        self.slices.push((self.last, Recording::default()));
     }
 
-    fn keeps_last_run(&self) -> bool {
+    fn keeps_last_slice(&self) -> bool {
         (self.begun - 1).is_multiple_of(self.stride)
     }
 
-    /// Joins the runs end to end.
-    pub fn finish(mut self) -> Recording {
+    /// Joins the slices one after the other. The capture ended at `end`.
+    pub fn finish(mut self, end: Time) -> Recording {
         let is_excerpt = self.stride > 1;
-        if is_excerpt && self.keeps_last_run() {
+        if is_excerpt && self.keeps_last_slice() {
             // It may be only a few packets long.
-            self.runs.pop();
+            self.slices.pop();
         }
-        let count = if is_excerpt { RUNS } else { self.runs.len() };
+        let count = if is_excerpt { SLICES } else { self.slices.len() };
         let (mut joined, mut now) = (Recording { is_excerpt, ..Recording::default() }, Time::ZERO);
         for index in 0..count {
-            let at = index * self.runs.len() / count;
-            let (mut before, run) = std::mem::take(&mut self.runs[at]);
-            for crossing in run.packets() {
+            let at = index * self.slices.len() / count;
+            let (mut before, slice) = std::mem::take(&mut self.slices[at]);
+            for crossing in slice.packets() {
                 now = now + crossing.time.since(std::mem::replace(&mut before, crossing.time));
                 joined.push(Crossing { time: now, ..crossing });
             }
         }
-        joined
+        Recording { end: if is_excerpt { now } else { end }, ..joined }
     }
 }

@@ -1,11 +1,11 @@
 //! Trying policies and rates on the traffic.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::Serialize;
 
 use super::Question;
-use super::choice::choose;
 use super::recording::{Crossing, Recording};
 use super::trial::{Run, Runner, Trial};
 use crate::aggregate::{Class, Compress, Fill, Policy, Repair, Slot, Thresholds};
@@ -22,6 +22,8 @@ pub const LARGEST_BUFFER: usize = 64 << 20;
 const WAITS: [f64; 6] = [0.1, 0.25, 0.5, 1.0, 2.0, 10.0];
 /// A busy link adds to the wait, so a little less than the budget may be the best.
 const WAITS_WITH_RATE: [f64; 2] = [0.75, 0.9];
+/// For [`two_digits`]: from 100 bit/s to 1 Tbit/s, where no capture that can be made waits for the link.
+const RATE_STEPS: RangeInclusive<u32> = 90..=990;
 
 /// One row of the trade of delay against bytes.
 #[derive(Clone, Debug, Serialize)]
@@ -76,14 +78,20 @@ impl Sweep<'_> {
 
     pub fn run(&self, class: Class, loss: f64) -> Run {
         let setup = Setup { loss, ..self.setup(Class { buffer: LARGEST_BUFFER, ..class }) };
-        self.play(&setup, self.recording.packets())
+        self.play(&setup, self.recording, |_| true)
     }
 
-    pub fn play<'p>(&self, setup: &Setup, packets: impl Iterator<Item = Crossing<'p>>) -> Run {
+    /// Runs those packets of `recording` that are wanted.
+    pub fn play(
+        &self,
+        setup: &Setup,
+        recording: &Recording,
+        is_wanted: impl Fn(&Crossing) -> bool,
+    ) -> Run {
         let mut runner = Runner::new(setup);
-        packets.for_each(|crossing| runner.send(crossing));
+        recording.packets().filter(is_wanted).for_each(|crossing| runner.send(crossing));
         (self.progress)();
-        runner.finish()
+        runner.finish(recording.end)
     }
 
     /// A timer of `share` of the budget, to three digits.
@@ -109,7 +117,7 @@ impl Sweep<'_> {
         self.carries(trial) && trial.delay_p99 <= self.question.delay_budget.as_secs_f64() + 1e-9
     }
 
-    fn candidate(&self, policy: Policy, compress: Compress) -> Candidate {
+    pub fn candidate(&self, policy: Policy, compress: Compress) -> Candidate {
         let run = self.run(self.class(policy, compress), 0.0);
         let predictable = !compress.is_on()
             && self.repair.is_none()
@@ -123,6 +131,7 @@ impl Sweep<'_> {
         }
     }
 
+    /// Each policy, without compression and with `fast`.
     pub fn candidates(&self) -> Vec<Candidate> {
         let Question { delay_budget, rate, .. } = self.question;
         let mut waits = [&WAITS[..], if rate.is_some() { &WAITS_WITH_RATE } else { &[] }].concat();
@@ -150,20 +159,7 @@ impl Sweep<'_> {
         let others =
             [Policy::Slot(slot), Policy::Count { packets: batch as u32 }, Policy::Threshold(full)];
         candidates.extend(others.map(|policy| self.candidate(policy, Compress::Off)));
-        if self.may_compress {
-            self.add_best(&mut candidates);
-        }
         candidates
-    }
-
-    /// `compress: best` is slow to try. So it is tried only with the policy that does best without
-    /// it, or with `bypass` if none meets the budget.
-    fn add_best(&self, candidates: &mut Vec<Candidate>) {
-        let policy = choose(candidates, f64::INFINITY).map_or(Policy::Bypass, |trial| trial.policy);
-        let policy = self.class(policy, Compress::Fast).policy;
-        let after =
-            candidates.iter().rposition(|it| it.trial.policy == policy).map_or(0, |at| at + 1);
-        candidates.insert(after, self.candidate(policy, Compress::Best));
     }
 
     /// The least rate above the question's, to two digits, at which some candidate meets the budget.
@@ -176,8 +172,13 @@ impl Sweep<'_> {
             [Policy::Bypass, self.timed(0.25), self.timed(0.75)].into_iter().any(meets_budget)
         };
         let steps: Vec<u32> =
-            (90..=990).filter(|&it| Some(two_digits(it)) > self.question.rate).collect();
-        two_digits(steps.get(steps.partition_point(|&step| !works(step))).copied().unwrap_or(990))
+            RATE_STEPS.filter(|&it| Some(two_digits(it)) > self.question.rate).collect();
+        two_digits(
+            steps
+                .get(steps.partition_point(|&step| !works(step)))
+                .copied()
+                .unwrap_or(*RATE_STEPS.end()),
+        )
     }
 
     /// Waits out the budget, on a link of any speed that loses `loss` of its messages.

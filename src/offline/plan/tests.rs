@@ -74,7 +74,7 @@ fn assert_replay_agrees(source: &Source, plan: &Plan) {
     };
     let selection = Selection { site: plan.site.clone(), broadcasts: false };
     let mut replay = Replay::new(&setup, Some(selection), None);
-    let options = Options { finish_checksums: true, keep_tunnels: false };
+    let options = Options { as_on_wire: true, keep_tunnels: false };
     let mut reader = Reader::new(source, options).unwrap();
     while let Some(captured) = reader.read().unwrap() {
         replay.push(captured).unwrap();
@@ -137,6 +137,30 @@ fn a_site_that_is_polled_gets_a_keepalive() {
     let plan = ask(&source, question(200 * MS));
     assert!(plan.yaml.contains("`keepalive: 25s`") && !plan.hub_yaml.contains("keepalive"));
     assert_replay_agrees(&source, &plan);
+}
+
+#[test]
+fn a_month_has_the_captures_quiet_times_too_and_the_keepalives_in_them() {
+    let mut frames = polls("203.0.113.9:40000", "10.0.1.2:161", 50 * MS);
+    let busy = ask(&source(&frames), question(200 * MS));
+    frames.push((1_000_000 * MS, udp(DEVICE, "255.255.255.255:9", b"here")));
+    let source = source(&frames);
+    let quiet = ask(&source, question(200 * MS));
+    assert!((busy.month.plain.bytes / quiet.month.plain.bytes - 100.0).abs() < 1.0);
+    assert!(quiet.promised.messages >= busy.promised.messages + 39);
+    assert_replay_agrees(&source, &quiet);
+}
+
+#[test]
+fn a_flood_that_the_excerpt_missed_is_not_within_budget() {
+    let (mut random, mut time) = (ChaCha8Rng::seed_from_u64(1), Duration::ZERO);
+    let frames = (0..70_000).map(|n| {
+        time += if (3000..6000).contains(&n) { MS / 10 } else { 10 * MS };
+        (time, udp(DEVICE, SERVER, &random.random::<[u8; 8]>()))
+    });
+    let question = Question { rate: Some(64_000), ..question(200 * MS) };
+    let plan = ask(&source(&frames.collect::<Vec<_>>()), question);
+    assert!(plan.verdict == Verdict::NotWithinBudget && plan.promised.delay_p99 > 1.0);
 }
 
 #[test]
@@ -280,7 +304,7 @@ fn the_expected_loss_is_what_a_long_run_loses_with_whole_groups_and_partial_ones
         let input = Input { source: &source, options, selection, carry: question.carry };
         let sweep = Sweep {
             repair: Some(Repair { data: 10, parity: 2, max_wait: None }),
-            recording: &input.digest(&|_| ()).unwrap().recording,
+            recording: &input.summarise(&|_| ()).unwrap().recording,
             question,
             has_site: false,
             may_compress: false,

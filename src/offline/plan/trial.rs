@@ -6,16 +6,12 @@ use serde::Serialize;
 
 use super::recording::Crossing;
 use crate::aggregate::{Class, Compress, Policy};
-use crate::engine::stats::{LaneStats, Sample, Stats};
+use crate::engine::stats::{LaneStats, Stats};
 use crate::model::repair;
-use crate::offline::lanes::Spread;
-use crate::offline::{Carried, Carry, LaneReport, Lanes, Leg, Observer, Pair, Setup, Wait};
+use crate::offline::{Carried, Carry, LaneReport, Lanes, Leg, Pair, Setup, Wait};
 use crate::time::Time;
 use crate::traffic::{Direction, EachWay};
 use crate::wire::{SHORT_TAG_LEN, TAG_LEN};
-
-/// The latest packets, which predictions rest on. `replay` keeps as many.
-const WINDOW: usize = 100_000;
 
 /// Bytes are of IP packets, and times seconds. Each figure covers both directions unless it names one.
 #[derive(Clone, Debug, Serialize)]
@@ -42,6 +38,9 @@ pub struct Trial {
     /// From the first packet to the last.
     #[serde(skip)]
     pub duration: f64,
+    /// From the start of the capture to its end, which packets that were left out may mark.
+    #[serde(skip)]
+    pub span: f64,
     /// The most record bytes that waited at once in a lane.
     #[serde(skip)]
     pub peak_backlog: u64,
@@ -53,12 +52,12 @@ impl Trial {
         self.uplink_bytes + self.return_bytes
     }
 
-    /// Those for each native byte.
+    /// The link's bytes for each native byte.
     pub fn ratio(&self) -> f64 {
         self.link_bytes() as f64 / self.native_bytes.max(1) as f64
     }
 
-    /// The share of those bytes that `short_tags` would save.
+    /// The share of the link's bytes that `short_tags` would save.
     pub fn short_tags_share(&self) -> f64 {
         self.short_tags_saving as f64 / self.link_bytes().max(1) as f64
     }
@@ -102,7 +101,7 @@ impl Run {
 
 /// Call [`Runner::send`] for each packet in order of time, then [`Runner::finish`].
 pub struct Runner {
-    pair: Pair<Stopwatch>,
+    pair: Pair<EachWay<Lanes>>,
     class: Class,
     carry: Carry,
     lanes: EachWay<Arc<LaneStats>>,
@@ -112,37 +111,10 @@ pub struct Runner {
     peak_backlog: u64,
 }
 
-struct Stopwatch {
-    lanes: EachWay<Lanes>,
-    /// The arrivals of the packets in the frame that is being sent.
-    leaving: EachWay<Vec<Time>>,
-    delays: EachWay<Spread>,
-}
-
-impl Observer for Stopwatch {
-    fn sample(&mut self, now: Time, direction: Direction, sample: Sample) {
-        if let Sample::Packet { arrival, .. } = sample {
-            self.leaving[direction].push(arrival);
-        }
-        self.lanes.sample(now, direction, sample);
-    }
-
-    fn transmitted(&mut self, now: Time, direction: Direction) {
-        for arrival in self.leaving[direction].drain(..) {
-            self.delays[direction].record(now.nanos_since(arrival));
-        }
-    }
-}
-
 impl Runner {
     /// Each end of `setup` has one class.
     pub fn new(setup: &Setup) -> Self {
-        let stopwatch = Stopwatch {
-            lanes: EachWay::with_cap(WINDOW),
-            leaving: EachWay::default(),
-            delays: EachWay::from_fn(|_| Spread::new()),
-        };
-        let pair = Pair::new(setup, stopwatch);
+        let pair = Pair::new(setup, EachWay::new());
         Self {
             lanes: EachWay::from_fn(|direction| pair.stats(direction).peers[0].lanes[0].clone()),
             pair,
@@ -164,12 +136,14 @@ impl Runner {
         }
     }
 
-    pub fn finish(self) -> Run {
+    /// The link stays open until the capture's `end`.
+    pub fn finish(mut self, end: Time) -> Run {
+        self.pair.advance_to(end);
         let finished = self.pair.finish();
-        let (Stopwatch { lanes, delays, .. }, totals) = (finished.observer, finished.totals);
+        let (lanes, totals) = (finished.observer, finished.totals);
         let senders = finished.senders;
         let directions = EachWay::from_fn(|way| {
-            Leg::new(self.carried[way], &totals[way], &senders[way], delays[way].summary())
+            Leg::new(self.carried[way], &totals[way], &senders[way], lanes[way].delay())
         });
         let (carried, messages) = (directions.carried(), totals.iter().map(|it| it.messages).sum());
         let handshakes = senders.to_hub.peers[0].stats.handshakes.get();
@@ -187,10 +161,11 @@ impl Runner {
             short_tags_saving: (TAG_LEN - SHORT_TAG_LEN) as u64
                 * u64::saturating_sub(messages, 2 * handshakes),
             wait: lanes.wait(),
-            delay_mean: delays.to_hub.joined(&delays.to_site).summary().mean,
+            delay_mean: lanes.delay().mean,
             delay_p99: directions.to_hub.delay.p99.max(directions.to_site.delay.p99),
             directions,
             duration: self.span.map_or(0.0, |(first, last)| last.since(first).as_secs_f64()),
+            span: finished.end.since(Time::ZERO).as_secs_f64(),
             peak_backlog: self.peak_backlog,
         };
         Run { trial, lanes, senders }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 pub use report::{BottleneckReport, Report};
 
-use super::lanes::Spread;
+use super::lanes::TimeHistogram;
 use super::{Carried, Carry, Lanes, Leg, Observer, Pair, Setup};
 use crate::engine::Content;
 use crate::engine::stats::Sample;
@@ -22,9 +22,6 @@ use crate::traffic::site::Selection;
 use crate::traffic::{Direction, EachWay};
 use outstanding::OutstandingPackets;
 
-/// The packets of each lane that predictions rest on.
-const WINDOW: usize = 100_000;
-
 /// Call [`Replay::push`] for each packet of a capture, then [`Replay::finish`].
 pub struct Replay {
     pair: Pair<Inspector>,
@@ -32,13 +29,15 @@ pub struct Replay {
     selection: Option<Selection>,
     bottleneck: Option<Bottleneck>,
     carried: EachWay<Carried>,
+    /// The time of the last packet, carried or not.
+    end: Time,
     report: Report,
 }
 
 /// Stands at the lanes and the ports of both nodes.
 struct Inspector {
     lanes: EachWay<Lanes>,
-    queue_delays: Spread,
+    queue_delays: TimeHistogram,
     outstanding: OutstandingPackets,
     delivered: u64,
     damaged: u64,
@@ -53,8 +52,8 @@ impl Replay {
     /// Without a `selection`, every packet enters at the gateway. The restored packets go to `output`.
     pub fn new(setup: &Setup, selection: Option<Selection>, output: Option<Writer>) -> Self {
         let inspector = Inspector {
-            lanes: EachWay::with_cap(WINDOW),
-            queue_delays: Spread::new(),
+            lanes: EachWay::new(),
+            queue_delays: TimeHistogram::new(),
             outstanding: OutstandingPackets::default(),
             delivered: 0,
             damaged: 0,
@@ -70,6 +69,7 @@ impl Replay {
             selection,
             bottleneck: setup.bottleneck,
             carried: EachWay::default(),
+            end: Time::ZERO,
             report: Report { carry: setup.carry, site, ..Report::default() },
         }
     }
@@ -78,13 +78,15 @@ impl Replay {
     pub fn push(&mut self, captured: Captured) -> io::Result<()> {
         self.pair.observer().origin = captured.origin;
         self.report.packets_read += 1;
+        self.end = captured.time;
         let is_cut = captured.sighting.is_cut;
-        let sorted = match &self.selection {
-            Some(selection) => selection.sort(&captured),
+        let classified = match &self.selection {
+            Some(selection) => selection.classify(&captured),
+            // The report counts the payloads that are delivered, and this one is not known.
             None if is_cut && self.carry == Carry::Datagrams => Err(Skip::Truncated),
             None => captured.packet.map(|packet| (Direction::ToHub, packet)),
         };
-        match sorted.and_then(|(way, packet)| Ok((way, packet, self.carry.take(&packet)?))) {
+        match classified.and_then(|(way, packet)| Ok((way, packet, self.carry.take(&packet)?))) {
             Err(skip) => *self.report.skipped.entry(skip).or_default() += 1,
             Ok((direction, packet, content)) => {
                 self.carried[direction].add(&packet);
@@ -96,7 +98,10 @@ impl Replay {
         std::mem::replace(&mut self.pair.observer().written, Ok(()))
     }
 
-    pub fn finish(self) -> io::Result<Report> {
+    pub fn finish(mut self) -> io::Result<Report> {
+        if self.selection.is_some() {
+            self.pair.advance_to(self.end);
+        }
         let finished = self.pair.finish();
         let Inspector {
             lanes,
@@ -121,7 +126,7 @@ impl Replay {
             damaged,
             missing: carried.packets - delivered,
             payload_bytes,
-            duration: finished.last_arrival.since(Time::ZERO).as_secs_f64(),
+            duration: finished.end.since(Time::ZERO).as_secs_f64(),
             silences_shortened: finished.silences_shortened,
             wait: lanes.wait(),
             delay: lanes.delay(),

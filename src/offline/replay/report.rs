@@ -74,7 +74,9 @@ pub struct BottleneckReport {
     /// Messages to the hub that found the queue full, and the packets that ended in them.
     pub messages_dropped: u64,
     pub packets_in_dropped_frames: u64,
+    /// The same from the hub.
     pub return_messages_dropped: u64,
+    pub return_packets_in_dropped_frames: u64,
     /// Over the messages to the hub that entered the queue, until their last bit left it.
     pub delay: Wait,
 }
@@ -87,6 +89,7 @@ impl BottleneckReport {
             messages_dropped: totals.to_hub.queue_drops,
             packets_in_dropped_frames: totals.to_hub.packets_in_queue_drops,
             return_messages_dropped: totals.to_site.queue_drops,
+            return_packets_in_dropped_frames: totals.to_site.packets_in_queue_drops,
             delay,
         }
     }
@@ -103,8 +106,9 @@ impl Report {
         self.packets_in_lost_frames = totals.to_hub.packets_in_lost_frames;
         self.control_bytes = link.stats.control_bytes.get();
         self.parity_bytes = link.lanes.iter().map(|lane| lane.parity_bytes.get()).sum();
-        self.packets_resent = link.stats.packets_resent.get();
-        self.frames_repaired = hub.peers[0].stats.frames_repaired.get();
+        let links = || senders.iter().map(|node| &node.peers[0].stats);
+        self.packets_resent = links().map(|link| link.packets_resent.get()).sum();
+        self.frames_repaired = links().map(|link| link.frames_repaired.get()).sum();
 
         // The gateway only hears of losses on the link, and may not have heard of the last.
         let on_link = [DropReason::Lost, DropReason::Unconfirmed];

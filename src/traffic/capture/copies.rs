@@ -41,6 +41,12 @@ pub struct Held {
     pub bytes: Vec<u8>,
 }
 
+impl Held {
+    fn gap_to(&self, other: &Self) -> Duration {
+        self.stamp.unwrap_or_default().abs_diff(other.stamp.unwrap_or_default())
+    }
+}
+
 /// What stays of a packet from one place to the next, and what does not.
 #[derive(Clone, Copy)]
 pub struct Identity {
@@ -100,6 +106,7 @@ pub struct Hints {
 pub struct Copies {
     held: VecDeque<Held>,
     held_bytes: usize,
+    latest: Duration,
     /// The number of the oldest packet that is held. Numbers count all packets, and wrap.
     first: u32,
     /// The numbers of recent packets, by hash. An entry may be outdated, so each is checked.
@@ -115,6 +122,7 @@ impl Default for Copies {
         Self {
             held: VecDeque::new(),
             held_bytes: 0,
+            latest: Duration::ZERO,
             first: 0,
             slots: vec![0; SLOTS],
             known: LruCache::with_hasher(MOST_KNOWN, FixedState::default()),
@@ -138,11 +146,13 @@ impl Copies {
 
     /// Whether no copy of the oldest packet is expected any more.
     pub fn is_due(&self) -> bool {
-        let stamps =
-            self.held.front().zip(self.held.back()).map(|(old, new)| (old.stamp, new.stamp));
+        let is_old = |held: &Held| match held.packet {
+            Ok(_) => held.stamp.is_some_and(|stamp| stamp.abs_diff(self.latest) > HELD_FOR),
+            Err(_) => true,
+        };
         self.held.len() >= MOST_PACKETS
             || self.held_bytes >= MOST_BYTES
-            || matches!(stamps, Some((Some(old), Some(new))) if new.abs_diff(old) > HELD_FOR)
+            || self.held.front().is_some_and(is_old)
     }
 
     pub fn pop(&mut self) -> Option<Held> {
@@ -154,74 +164,84 @@ impl Copies {
 
     /// Takes the next packet. If it is a copy, it comes out as [`Skip::Duplicate`].
     pub fn push(&mut self, mut new: Held, hints: Hints) {
+        self.latest = new.stamp.unwrap_or(self.latest);
         if let Ok(identity) = new.packet {
-            let slots = identity.slots();
-            if self.is_copy(&mut new, slots, hints) {
-                new.packet = Err(Skip::Duplicate);
+            if self.settle(&mut new, identity, hints) {
+                // Its stamp may be from an interface whose packets the file has out of order.
+                (new.packet, new.stamp) = (Err(Skip::Duplicate), None);
             } else {
-                self.list(slots, self.held.len());
+                self.list(&identity, self.held.len());
             }
         }
         self.held_bytes += new.bytes.len();
         self.held.push_back(new);
     }
 
-    fn list(&mut self, slots: [usize; 3], position: usize) {
-        for slot in slots {
+    fn list(&mut self, identity: &Identity, position: usize) {
+        for slot in identity.slots() {
             self.slots[slot] = self.first.wrapping_add(position as u32);
         }
     }
 
-    fn is_copy(&mut self, new: &mut Held, slots: [usize; 3], hints: Hints) -> bool {
-        let Ok(identity) = &mut new.packet else { return false };
+    /// Returns whether `new` is a copy, and notes what it shows of its original and its flow.
+    fn settle(&mut self, new: &mut Held, identity: Identity, hints: Hints) -> bool {
         let (stamp, place) = (new.stamp.unwrap_or_default(), new.sighting.place);
-        for slot in slots {
-            let position = self.slots[slot].wrapping_sub(self.first) as usize;
-            let Some(old) = self.held.get_mut(position) else { continue };
-            let Ok(original) = old.packet else { continue };
-            let gap = stamp.abs_diff(old.stamp.unwrap_or_default());
-            if original.contents != identity.contents || gap > HELD_FOR {
-                continue;
-            }
-            let is_forwarded = original.ttl.abs_diff(identity.ttl) == 1;
-            if original.flow == identity.flow && old.sighting.place == place && !is_forwarded {
-                let is_mirrored =
-                    identity.has_id && !original.is_repeated && gap <= MIRRORED_WITHIN;
-                identity.is_repeated = true;
-                return is_mirrored || hints.is_retry || hints.lacks_interface && gap.is_zero();
-            }
-            let is_translated = is_translated((&original, old.sighting.place), (identity, place));
-            if original.flow != identity.flow && !is_translated {
-                continue;
-            }
-            old.sighting.was_forwarded |= is_forwarded;
-            let (mut kept, mut copy) =
-                ((original.flow, old.sighting.place), (identity.flow, place));
-            if has_truer_addresses(identity, &original) {
-                std::mem::swap(&mut kept, &mut copy);
-                self.held_bytes = self.held_bytes + new.bytes.len() - old.bytes.len();
-                std::mem::swap(&mut old.bytes, &mut new.bytes);
-                (old.packet, old.sighting.place) = (Ok(*identity), place);
-                self.list(slots, position);
-            }
-            self.known.put(copy, stamp);
-            self.known.pop(&kept);
-            return true;
+        let Some((position, original)) = self.find_original(new, &identity) else {
+            let known = (!self.known.is_empty()).then(|| self.known.peek(&(identity.flow, place)));
+            return known.flatten().is_some_and(|&when| stamp.abs_diff(when) <= KNOWN_FOR);
+        };
+        let old = &mut self.held[position];
+        let is_forwarded = original.ttl.abs_diff(identity.ttl) == 1;
+        if original.flow == identity.flow && old.sighting.place == place && !is_forwarded {
+            // At one place, the same bytes are a copy only if the link layer explains them.
+            new.packet = Ok(Identity { is_repeated: true, ..identity });
+            let gap = new.gap_to(old);
+            let is_mirrored = identity.has_id && !original.is_repeated && gap <= MIRRORED_WITHIN;
+            return is_mirrored || hints.is_retry || hints.lacks_interface && gap.is_zero();
         }
-        let known = (!self.known.is_empty()).then(|| self.known.peek(&(identity.flow, place)));
-        known.flatten().is_some_and(|&when| stamp.abs_diff(when) <= KNOWN_FOR)
+        old.sighting.was_forwarded |= is_forwarded;
+        let (mut kept, mut copy) = ((original.flow, old.sighting.place), (identity.flow, place));
+        if has_truer_addresses(&identity, &original) {
+            std::mem::swap(&mut kept, &mut copy);
+            self.replace(position, new, identity);
+        }
+        self.known.put(copy, stamp);
+        self.known.pop(&kept);
+        true
+    }
+
+    /// The position of a recent packet with the same contents, in the same flow or across a NAT.
+    fn find_original(&self, new: &Held, identity: &Identity) -> Option<(usize, Identity)> {
+        identity.slots().into_iter().find_map(|slot| {
+            let position = self.slots[slot].wrapping_sub(self.first) as usize;
+            let old = self.held.get(position)?;
+            let original =
+                old.packet.as_ref().ok().filter(|it| it.contents == identity.contents)?;
+            let (one, other) = (old.sighting.place, new.sighting.place);
+            let is_same = original.flow == identity.flow
+                || is_translated(original, one, identity, other)
+                || is_translated(identity, other, original, one);
+            (is_same && new.gap_to(old) <= HELD_FOR).then_some((position, *original))
+        })
+    }
+
+    /// Puts `copy` in place of the packet at `position`, which keeps its time.
+    fn replace(&mut self, position: usize, copy: &mut Held, identity: Identity) {
+        let old = &mut self.held[position];
+        self.held_bytes = self.held_bytes + copy.bytes.len() - old.bytes.len();
+        std::mem::swap(&mut old.bytes, &mut copy.bytes);
+        (old.packet, old.sighting.place) = (Ok(identity), copy.sighting.place);
+        self.list(&identity, position);
     }
 }
 
-/// Whether two packets with the same contents are one packet on the two sides of a NAT, rather
-/// than the same message from two devices.
-fn is_translated(one: (&Identity, Place), other: (&Identity, Place)) -> bool {
-    let ((before, from), (after, to)) =
-        if one.0.ttl > other.0.ttl { (one, other) } else { (other, one) };
+/// Whether two packets with the same contents are one packet before and after a NAT, rather than
+/// the same message from two devices.
+fn is_translated(before: &Identity, from: Place, after: &Identity, to: Place) -> bool {
     let (old, new) = (before.flow.addresses(), after.flow.addresses());
     let point = |place: Place| (place.interface, place.heading, place.stage);
     let has_moved_on = point(from) != point(to) && to.heading != Some(Heading::In);
-    before.ttl - after.ttl == 1
+    before.ttl.checked_sub(after.ttl) == Some(1)
         && (old[0] == new[0] || old[1] == new[1])
         && (after.has_id || has_moved_on)
 }

@@ -20,7 +20,10 @@ impl CaptureFile {
     pub fn open(name: &str, input: Input) -> Result<Self, Error> {
         let taken = Rc::<Taken>::default();
         let container = Container::open(name, Box::new(Metered(input, Rc::clone(&taken))))
-            .map_err(|fault| failure(name, 0, fault))?;
+            .map_err(|fault| match fault {
+                Fault::Io(_) if taken.has_ended.get() => Error::HeaderCutOff(name.to_owned()),
+                fault => failure(name, 0, fault),
+            })?;
         Ok(Self { name: name.to_owned(), container, taken, packets: 0, is_cut_off: false })
     }
 
@@ -61,9 +64,6 @@ fn failure(name: &str, packets: u64, fault: Fault) -> Error {
         Fault::Foreign(format) => return Error::NotACapture(name, format),
         Fault::Io(error) if error.raw_os_error().is_some() => {
             return Error::Unreadable(name, error);
-        }
-        Fault::Io(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-            "it ends too early".to_owned()
         }
         Fault::Io(error) => error.to_string(),
         Fault::Damaged(cause) => cause.to_owned(),

@@ -100,8 +100,11 @@ pub struct Contents {
 }
 
 pub fn read(source: &Source) -> Result<Contents, Error> {
-    let (mut reader, mut contents) =
-        (Reader::new(source, Options::default())?, Contents::default());
+    read_with(source, Options::default())
+}
+
+pub fn read_with(source: &Source, options: Options) -> Result<Contents, Error> {
+    let (mut reader, mut contents) = (Reader::new(source, options)?, Contents::default());
     while let Some(captured) = reader.read()? {
         let time = Duration::from_nanos(captured.time.as_nanos());
         match captured.packet {

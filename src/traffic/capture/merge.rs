@@ -9,6 +9,8 @@ use super::{Error, Source};
 
 /// A file is open only during the time that it covers, so rotated files may be of any number.
 const MOST_OPEN: usize = 64;
+/// A rotated file may begin this long before the end of the last, since a NIC has several queues.
+const ROTATION_OVERLAP: Duration = Duration::from_millis(10);
 
 pub struct Merge<'a> {
     /// The files that have not begun, with their first stamps. The earliest is last.
@@ -56,7 +58,9 @@ impl<'a> Merge<'a> {
                     merge.waiting.push((first.and_then(|it| it.stamp).unwrap_or_default(), part));
                 }
                 // A capture that still runs may not have written to its newest file yet.
-                Err(Error::Empty(name)) => merge.warnings.push(format!("{name} is empty")),
+                Err(Error::Empty(name) | Error::HeaderCutOff(name)) => {
+                    merge.warnings.push(format!("{name} is empty"))
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -71,7 +75,7 @@ impl<'a> Merge<'a> {
         }
         let mut earliest = self.earliest();
         while let Some(&(stamp, part)) = self.waiting.last()
-            && earliest.is_none_or(|(next, _)| stamp < next)
+            && earliest.is_none_or(|(next, _)| stamp.saturating_add(ROTATION_OVERLAP) < next)
         {
             self.waiting.pop();
             self.open(part)?;

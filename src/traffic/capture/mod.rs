@@ -8,11 +8,16 @@
 //! | link | Removes the link layer and a mirror port's wrapper | `link/` |
 //! | copies | Finds the packets that were captured more than once | `copies.rs` |
 //! | complete | Fills up packets that were cut short, and finishes checksums | `complete.rs` |
+//! | reorder | Puts packets in the order of their stamps | `reorder.rs` |
 //! | timeline | Turns stamps into a clock that never goes back | `timeline.rs` |
+//!
+//! `reader.rs` joins the stages, and `decoder.rs` does so for link, copies and complete.
 
+mod broadcast;
 mod complete;
 mod container;
 mod copies;
+mod decoder;
 mod error;
 mod file;
 #[cfg(test)]
@@ -20,6 +25,7 @@ pub mod forms;
 pub mod link;
 mod merge;
 mod reader;
+mod reorder;
 #[cfg(test)]
 pub mod samples;
 mod sighting;

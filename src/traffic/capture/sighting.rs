@@ -11,7 +11,7 @@ pub type Mac = [u8; 6];
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sighting {
     pub place: Place,
-    /// Whether the link layer addressed it to a group of hosts.
+    /// Whether it is addressed to a group of hosts.
     pub is_broadcast: bool,
     /// Whether only its start was captured. Its payload is then random bytes of the right length.
     pub is_cut: bool,

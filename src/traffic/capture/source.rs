@@ -39,7 +39,7 @@ impl Source {
             return Err(Error::ReadTwice);
         }
         let parts: Vec<_> = paths.iter().map(|path| Part::open(path)).collect::<Result<_, _>>()?;
-        Ok(Self { parts: parts.into_iter().map(Part::into_lasting).collect::<Result<_, _>>()? })
+        Ok(Self { parts: parts.into_iter().map(Part::copy_if_pipe).collect::<Result<_, _>>()? })
     }
 
     /// For a caller that can do with one reading. A single pipe is not copied.
@@ -102,7 +102,7 @@ impl Part {
     }
 
     /// Copies a pipe to a temporary file.
-    fn into_lasting(self) -> Result<Self, Error> {
+    fn copy_if_pipe(self) -> Result<Self, Error> {
         if !matches!(self.bytes, Bytes::Pipe(_)) {
             return Ok(self);
         }

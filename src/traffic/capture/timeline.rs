@@ -19,9 +19,27 @@ pub struct Timeline {
     /// The stamp that `now` stands for.
     latest: Duration,
     now: Time,
+    /// Whether a longer silence than [`LONGEST_SILENCE`] is a step of the clock, which takes no time.
+    closes_leaps: bool,
+    steps: u64,
 }
 
 impl Timeline {
+    pub fn new(closes_leaps: bool) -> Self {
+        Self { closes_leaps, ..Self::default() }
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        let times =
+            if self.steps == 1 { "once".to_owned() } else { format!("{} times", self.steps) };
+        (self.steps > 0).then(|| {
+            format!(
+                "the capture's clock jumps {times}, and the parts are played one after the other; \
+                 if they were captured at the same time, sort them with `reordercap IN OUT`"
+            )
+        })
+    }
+
     /// A packet without a stamp arrives with the one before.
     pub fn place(&mut self, stamp: Option<Duration>) -> Time {
         let Some(stamp) = stamp else { return self.now };
@@ -29,7 +47,10 @@ impl Timeline {
             (self.origin, self.latest) = (Some(stamp), stamp);
         }
         if stamp > self.latest || self.latest - stamp > DISORDER {
-            let gap = stamp.saturating_sub(self.latest).min(LONGEST_SILENCE);
+            let gap = stamp.checked_sub(self.latest);
+            let gap = gap.filter(|&gap| gap <= LONGEST_SILENCE || !self.closes_leaps);
+            self.steps += u64::from(gap.is_none());
+            let gap = gap.unwrap_or_default().min(LONGEST_SILENCE);
             (self.now, self.latest) = ((self.now + gap).min(END), stamp);
         }
         self.now

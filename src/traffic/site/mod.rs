@@ -1,7 +1,7 @@
 //! Which packets of a capture would cross the link, and which way.
 //!
 //! The *site* is the networks behind the gateway. A user names them, or a [`Survey`] of the capture
-//! works them out. A [`Selection`] then sorts the packets.
+//! works them out. A [`Selection`] then classifies the packets.
 
 mod networks;
 mod service;
@@ -10,7 +10,6 @@ mod survey;
 #[cfg(test)]
 mod tests;
 
-use std::net::IpAddr;
 use std::str::FromStr;
 
 use serde::Serialize;
@@ -20,18 +19,18 @@ pub use service::{is_reply, service_name};
 pub use survey::{Survey, survey};
 
 use super::Direction;
-use super::capture::{Captured, Sighting, Skip};
+use super::capture::{Captured, Skip};
 use crate::packet::Packet;
 
 /// What a user says of the site.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Choice {
+pub enum SiteOption {
     Auto,
     /// Empty for `none`.
     Given(Networks),
 }
 
-impl FromStr for Choice {
+impl FromStr for SiteOption {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -49,6 +48,22 @@ pub struct Site {
     /// Empty if all packets are taken as one direction.
     pub networks: Networks,
     pub basis: Basis,
+}
+
+impl Site {
+    /// With `broadcasts`, those who send them belong to the site too, unless they are servers.
+    pub fn of(survey: &Survey, option: &SiteOption, broadcasts: bool) -> Self {
+        if let SiteOption::Given(networks) = option {
+            return Self { networks: networks.clone(), basis: Basis::Given };
+        }
+        let Some(sides::Sides { mut site, servers, basis }) = sides::find(survey) else {
+            return Self { networks: Networks::default(), basis: Basis::Unknown };
+        };
+        if broadcasts {
+            site.extend(survey.broadcasters.difference(&servers));
+        }
+        Self { networks: Networks::around(&site, &servers), basis }
+    }
 }
 
 /// What tells the site from the servers.
@@ -82,9 +97,9 @@ pub struct Selection {
 
 impl Selection {
     /// The packet with its direction, if it would cross the link.
-    pub fn sort<'a>(&self, captured: &Captured<'a>) -> Result<(Direction, Packet<'a>), Skip> {
+    pub fn classify<'a>(&self, captured: &Captured<'a>) -> Result<(Direction, Packet<'a>), Skip> {
         let packet = captured.packet?;
-        let is_broadcast = is_broadcast(&packet, &captured.sighting);
+        let is_broadcast = captured.sighting.is_broadcast;
         if is_broadcast && !self.broadcasts {
             return Err(Skip::Broadcast);
         }
@@ -99,17 +114,5 @@ impl Selection {
             (true, true) => Err(Skip::WithinSite),
             (false, false) => Err(Skip::OutsideSite),
         }
-    }
-}
-
-fn is_broadcast(packet: &Packet, sighting: &Sighting) -> bool {
-    match (packet.flow.src().ip(), packet.flow.dst().ip()) {
-        (_, to) if sighting.is_broadcast || to.is_multicast() => true,
-        (_, IpAddr::V4(to)) if to.is_broadcast() => true,
-        // Without a link address to go by, a network's broadcast address is taken to end in 255.
-        (IpAddr::V4(from), IpAddr::V4(to)) if sighting.place.receiver.is_none() => {
-            to.to_bits() == from.to_bits() | 0xff
-        }
-        _ => false,
     }
 }

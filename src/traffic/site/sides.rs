@@ -15,7 +15,7 @@ use ipnet::IpNet;
 
 use super::Basis;
 use super::networks::subnet;
-use super::survey::{Host, Map, Pair, Survey};
+use super::survey::{Host, HostPair, Map, Survey};
 use crate::traffic::capture::{Heading, Mac};
 
 /// Who spoke first is weak evidence, so it is trusted only if it makes this share of the packets cross.
@@ -44,7 +44,7 @@ impl Side {
 
 /// Something that hosts on one side of a link have in common.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Trait {
+enum Attribute {
     WayIn(u64, Option<Heading>),
     LinkAddress(Mac),
     Subnet(IpNet),
@@ -71,7 +71,7 @@ pub fn find(survey: &Survey) -> Option<Sides> {
     let side = |host| placer.placed.get(&host).map(|&(side, _)| side);
     let crossing = pairs.iter().filter(|pair| side(pair.hosts[0]) != side(pair.hosts[1]));
     let [crossing, all] =
-        [crossing.map(Pair::packets).sum(), pairs.iter().map(Pair::packets).sum::<u64>()];
+        [crossing.map(HostPair::packets).sum(), pairs.iter().map(HostPair::packets).sum::<u64>()];
     let basis = pairs[0].hosts.iter().map(|host| placer.placed[host].1).min()?;
     let hosts =
         |wanted| placer.placed.keys().copied().filter(move |&host| side(host) == Some(wanted));
@@ -82,9 +82,9 @@ pub fn find(survey: &Survey) -> Option<Sides> {
 }
 
 /// The senders are the site, if none of them receives anything.
-fn one_way(pairs: &[Pair]) -> Option<Sides> {
+fn one_way(pairs: &[HostPair]) -> Option<Sides> {
     let (mut senders, mut receivers) = (BTreeSet::new(), BTreeSet::new());
-    for Pair { hosts, sent, .. } in pairs {
+    for HostPair { hosts, sent, .. } in pairs {
         for end in (0..2).filter(|&end| sent[end] > 0) {
             senders.insert(hosts[end]);
             receivers.insert(hosts[1 - end]);
@@ -112,8 +112,8 @@ struct Placer<'a> {
     /// The link addresses that serve several subnets.
     routers: BTreeSet<Mac>,
     placed: Map<IpAddr, (Side, Basis)>,
-    /// The side of the placed hosts with each trait, or `None` if they are on both.
-    traits: Map<Trait, Option<Side>>,
+    /// The side of the placed hosts with each attribute, or `None` if they are on both.
+    attributes: Map<Attribute, Option<Side>>,
 }
 
 impl<'a> Placer<'a> {
@@ -127,10 +127,10 @@ impl<'a> Placer<'a> {
                 routers.insert(link_address);
             }
         }
-        Self { hosts: &survey.hosts, routers, placed: Map::default(), traits: Map::default() }
+        Self { hosts: &survey.hosts, routers, placed: Map::default(), attributes: Map::default() }
     }
 
-    fn reach(&self, pair: &Pair) -> Reach {
+    fn reach(&self, pair: &HostPair) -> Reach {
         let [one, other] = pair.hosts;
         let hops = pair.hosts.map(|host| self.hosts[&host].sent.map(|sent| sent.hops));
         let is_one_further = matches!(
@@ -154,7 +154,7 @@ impl<'a> Placer<'a> {
     }
 
     /// Places a pair if `basis` tells its hosts apart, and nothing stronger has said otherwise.
-    fn place_by(&mut self, basis: Basis, pair: &Pair) {
+    fn place_by(&mut self, basis: Basis, pair: &HostPair) {
         // The host with the lower rank is at the site.
         let rank = |host: IpAddr| match basis {
             Basis::PrivateAddresses => Some(u8::from(!is_private(host))),
@@ -179,7 +179,7 @@ impl<'a> Placer<'a> {
 
     /// Goes from each placed host to its partners. Three hosts that all talk to each other cannot
     /// all be parted, so the busiest pairs go first.
-    fn place_the_rest(&mut self, pairs: &[Pair]) {
+    fn place_the_rest(&mut self, pairs: &[HostPair]) {
         let mut pairs_of: Map<IpAddr, Vec<usize>> = Map::default();
         for (index, pair) in pairs.iter().enumerate() {
             pair.hosts.iter().for_each(|&host| pairs_of.entry(host).or_default().push(index));
@@ -197,7 +197,7 @@ impl<'a> Placer<'a> {
     }
 
     /// Places a host of the pair and returns it, unless both are placed.
-    fn place_one_of(&mut self, pair: &Pair, has_router: bool) -> Option<IpAddr> {
+    fn place_one_of(&mut self, pair: &HostPair, has_router: bool) -> Option<IpAddr> {
         let [opener, other] = pair.hosts;
         let like = |host, partner| self.side_of_its_like(host, partner, has_router);
         let against = |host, partner, (side, basis): (Side, Basis)| {
@@ -219,23 +219,23 @@ impl<'a> Placer<'a> {
     /// The side of the hosts that are like `host` in a way that its `partner` is not. Where others
     /// are known to be behind a router, a host on the capture's own link is at the site.
     fn side_of_its_like(&self, host: IpAddr, partner: IpAddr, has_router: bool) -> Option<Side> {
-        let own = self.traits_of(host).into_iter().zip(self.traits_of(partner));
+        let own = self.attributes_of(host).into_iter().zip(self.attributes_of(partner));
         let mut own = own.filter(|(mine, theirs)| mine != theirs).filter_map(|(mine, _)| mine);
         let is_on_link = self.hosts[&host].link_address.is_some() && self.distance(host) <= Some(0);
-        own.find_map(|it| *self.traits.get(&it)?)
+        own.find_map(|it| *self.attributes.get(&it)?)
             .or((has_router && is_on_link).then_some(Side::Site))
     }
 
-    fn traits_of(&self, host: IpAddr) -> [Option<Trait>; 3] {
+    fn attributes_of(&self, host: IpAddr) -> [Option<Attribute>; 3] {
         let Host { sent, link_address } = self.hosts[&host];
-        let way_in = sent.map(|sent| Trait::WayIn(sent.place.interface, sent.place.heading));
-        [link_address.map(Trait::LinkAddress), way_in, Some(Trait::Subnet(subnet(host)))]
+        let way_in = sent.map(|sent| Attribute::WayIn(sent.place.interface, sent.place.heading));
+        [link_address.map(Attribute::LinkAddress), way_in, Some(Attribute::Subnet(subnet(host)))]
     }
 
     fn place(&mut self, host: IpAddr, side: Side, basis: Basis) {
         self.placed.entry(host).or_insert((side, basis));
-        for shared in self.traits_of(host).into_iter().flatten() {
-            let known = self.traits.entry(shared).or_insert(Some(side));
+        for shared in self.attributes_of(host).into_iter().flatten() {
+            let known = self.attributes.entry(shared).or_insert(Some(side));
             *known = known.filter(|&known| known == side);
         }
     }

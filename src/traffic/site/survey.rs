@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use foldhash::fast::FixedState;
 
-use super::{Basis, Choice, Networks, Site, is_broadcast, is_reply, sides};
+use super::is_reply;
 use crate::traffic::capture::{Captured, Error, Mac, Options, Place, Reader, Source};
 
 /// Pairs of hosts beyond this many are not noted. The site's networks mostly cover them anyway.
@@ -20,8 +20,8 @@ pub(super) type Map<K, V> = HashMap<K, V, FixedState>;
 pub struct Survey {
     pub(super) hosts: Map<IpAddr, Host>,
     /// By their two hosts, the lower first.
-    pairs: Map<[IpAddr; 2], Pair>,
-    broadcasters: BTreeSet<IpAddr>,
+    pairs: Map<[IpAddr; 2], HostPair>,
+    pub(super) broadcasters: BTreeSet<IpAddr>,
     /// The packets that came in a wrapper which may be a tunnel, by its source and destination.
     tunnels: Map<[IpAddr; 2], u64>,
     /// Whether the capture's GRE, VXLAN and Geneve packets are real traffic, and were surveyed as such.
@@ -45,7 +45,7 @@ pub(super) struct Sent {
 
 /// Two hosts, and the packets between them.
 #[derive(Clone, Copy)]
-pub(super) struct Pair {
+pub(super) struct HostPair {
     /// The one that spoke first, and the other.
     pub hosts: [IpAddr; 2],
     /// How many packets each sent.
@@ -53,7 +53,7 @@ pub(super) struct Pair {
     pub was_forwarded: bool,
 }
 
-impl Pair {
+impl HostPair {
     pub fn packets(&self) -> u64 {
         self.sent[0] + self.sent[1]
     }
@@ -86,7 +86,7 @@ impl Survey {
         }
         let Ok(packet) = &captured.packet else { return };
         let (from, to) = (packet.flow.src().ip(), packet.flow.dst().ip());
-        if is_broadcast(packet, sighting) {
+        if sighting.is_broadcast {
             self.broadcasters.extend((self.broadcasters.len() < MOST_PAIRS).then_some(from));
             return;
         }
@@ -94,7 +94,7 @@ impl Survey {
         if self.pairs.len() == MOST_PAIRS && !self.pairs.contains_key(&key) {
             return;
         }
-        let pair = self.pairs.entry(key).or_insert_with(|| Pair {
+        let pair = self.pairs.entry(key).or_insert_with(|| HostPair {
             hosts: if is_reply(packet) { [to, from] } else { [from, to] },
             sent: [0; 2],
             was_forwarded: false,
@@ -121,7 +121,7 @@ impl Survey {
     }
 
     /// The busiest first.
-    pub(super) fn pairs(&self) -> Vec<Pair> {
+    pub(super) fn pairs(&self) -> Vec<HostPair> {
         let mut pairs: Vec<_> = self.pairs.values().copied().collect();
         pairs.sort_by_key(|pair| (Reverse(pair.packets()), pair.hosts));
         pairs
@@ -129,20 +129,6 @@ impl Survey {
 
     /// The two hosts that exchange the most packets, with the one that spoke first in front.
     pub fn busiest_pair(&self) -> Option<[IpAddr; 2]> {
-        self.pairs().first().map(|pair| pair.hosts)
-    }
-
-    /// With `broadcasts`, those who send them belong to the site too, unless they are servers.
-    pub fn site(&self, choice: &Choice, broadcasts: bool) -> Site {
-        if let Choice::Given(networks) = choice {
-            return Site { networks: networks.clone(), basis: Basis::Given };
-        }
-        let Some(sides::Sides { mut site, servers, basis }) = sides::find(self) else {
-            return Site { networks: Networks::default(), basis: Basis::Unknown };
-        };
-        if broadcasts {
-            site.extend(self.broadcasters.difference(&servers));
-        }
-        Site { networks: Networks::around(&site, &servers), basis }
+        self.pairs().iter().map(|pair| pair.hosts).find(|[one, other]| one != other)
     }
 }

@@ -1,5 +1,7 @@
 use std::time::Duration;
 
+use std::net::IpAddr;
+
 use super::*;
 use crate::traffic::capture::forms::{
     self, COOKED, ETHERNET, IN, OUT, RAW_IP, cooked, ethernet, udp, udp_after_hops,
@@ -12,7 +14,7 @@ fn source(link_type: u32, frames: &[Vec<u8>]) -> Source {
 
 fn found(link_type: u32, frames: &[Vec<u8>]) -> (String, Basis) {
     let survey = survey(&source(link_type, frames), false, &|_| ()).unwrap();
-    let site = survey.site(&Choice::Auto, false);
+    let site = Site::of(&survey, &SiteOption::Auto, false);
     (site.networks.to_string(), site.basis)
 }
 
@@ -115,12 +117,19 @@ fn a_selection_takes_only_what_crosses_the_link() {
         let source = source(ETHERNET, &[ethernet(2, receiver, &udp(from, to, b"a"))]);
         let mut reader = Reader::new(&source, Options::default()).unwrap();
         let captured = reader.read().unwrap().unwrap();
-        let sort = |broadcasts| {
+        let classify = |broadcasts| {
             let selection = Selection { site: "10.0.1.0/24".parse().unwrap(), broadcasts };
-            selection.sort(&captured).map(|(direction, _)| direction)
+            selection.classify(&captured).map(|(direction, _)| direction)
         };
-        assert_eq!([false, true].map(sort), expected, "{from} to {to}");
+        assert_eq!([false, true].map(classify), expected, "{from} to {to}");
     }
+}
+
+#[test]
+fn an_address_that_ends_in_255_is_a_host_if_it_answers() {
+    let frames = exchanges("10.0.1.2:40000", "10.0.1.255:502", 2);
+    assert_eq!(found(RAW_IP, &frames), ("10.0.1.2/32".into(), Basis::SpeaksFirst));
+    assert_eq!(found(RAW_IP, &frames[..1]).0, "");
 }
 
 #[test]
@@ -134,12 +143,12 @@ fn many_hosts_become_a_few_networks_that_hold_no_server() {
 
 #[test]
 fn a_site_is_read_as_users_write_it() {
-    let read = |text: &str| text.parse::<Choice>();
+    let read = |text: &str| text.parse::<SiteOption>();
     let given = read("fd00:1::/64, 10.0.1.7/24 10.0.2.1").unwrap();
     assert!(
-        matches!(given, Choice::Given(it) if it.to_string() == "10.0.1.0/24,10.0.2.1/32,fd00:1::/64")
+        matches!(given, SiteOption::Given(it) if it.to_string() == "10.0.1.0/24,10.0.2.1/32,fd00:1::/64")
     );
-    assert_eq!(read("Auto"), Ok(Choice::Auto));
+    assert_eq!(read("Auto"), Ok(SiteOption::Auto));
     assert!(read("10.0.1.0/33").unwrap_err().contains("neither an address nor a network"));
     assert!(read(",").is_err());
 }

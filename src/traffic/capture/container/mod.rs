@@ -39,7 +39,7 @@ pub struct Record {
     /// Since 1970.
     pub stamp: Option<Duration>,
     pub link_type: u16,
-    /// Each section of a pcapng file is a capture of its own.
+    /// Each section of a pcapng file is a capture of its own. They count from 1.
     pub section: u32,
     pub interface: u32,
     pub heading: Option<Heading>,

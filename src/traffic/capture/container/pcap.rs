@@ -44,7 +44,7 @@ impl Pcap {
         Ok(Record {
             stamp: Some(Duration::from_secs(seconds) + Duration::from_nanos(fraction * self.unit)),
             link_type: self.link_type,
-            section: 0,
+            section: 1,
             interface: 0,
             heading: None,
             is_cut: original > kept,

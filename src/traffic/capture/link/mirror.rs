@@ -1,11 +1,10 @@
 //! The packets in which a mirror port sends its copies.
 
-use super::{ETHERNET, IPV4, IPV6, Layers, Start, WIFI, field, from, parse, word};
+use super::{ETHERNET, IPV4, IPV6, Layers, RAW_IP, Start, WIFI, field, from, parse, word};
 use crate::packet::{Packet, Protocol, UDP_HEADER};
 use crate::traffic::capture::{Sighting, Skip, Wrapper};
 
 const GRE: Protocol = Protocol(47);
-const RAW_IP: u16 = 101;
 /// The EtherType that stands for a whole Ethernet frame.
 const BRIDGED: u16 = 0x6558;
 
@@ -21,7 +20,7 @@ struct Wrapped<'a> {
 impl<'a> Layers<'a> {
     /// The packet inside `outer`, if that is a mirror's. With `keep_tunnels`, a protocol that is
     /// also used for tunnels is not taken for one.
-    pub fn unwrap(
+    pub fn decapsulate(
         &mut self,
         outer: &Packet<'a>,
         keep_tunnels: bool,

@@ -9,8 +9,11 @@ use std::time::Duration;
 use super::{Heading, Mac, Sighting, Skip};
 use crate::packet::{Malformed, Packet};
 
+// The link types that other layers name too.
 const ETHERNET: u16 = 1;
+const RAW_IP: u16 = 101;
 const WIFI: u16 = 105;
+// EtherTypes.
 const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
 
@@ -29,15 +32,15 @@ pub struct Layers<'a> {
     subframes: &'a [u8],
 }
 
-/// When the packet passed.
+/// When the packet passed. NFLOG hands packets over in batches, so a record's stamp may be late.
 #[derive(Clone, Copy, Default)]
 pub enum Stamp {
     /// When its record says.
     #[default]
     OfRecord,
-    /// At this time since 1970. Its record is of a later batch.
+    /// At this time since 1970, which the frame states.
     Own(Duration),
-    /// At some time before the batch that its record is of.
+    /// At some time before its record says.
     Unknown,
 }
 
@@ -61,13 +64,14 @@ impl<'a> Layers<'a> {
             ETHERNET => self.ethernet(frame),
             9 | 50 => ppp(frame),
             // 12 and 14 are the numbers that Linux and OpenBSD once wrote for raw IP.
-            12 | 14 | 101 | 228 | 229 => Ok(frame),
-            104 => self.after_ethertype(word(frame, 2)?, from(frame, 4)?),
+            12 | 14 | RAW_IP | 228 | 229 => Ok(frame),
+            104 => self.cisco_hdlc(frame),
             WIFI => self.wifi(frame, false),
             113 => self.cooked(frame),
             117 => self.pflog(frame),
             127 => self.radiotap(frame),
             192 => self.ppi(frame),
+            // PPP after a byte for the direction.
             204 => ppp(from(frame, 1)?),
             239 => self.nflog(frame),
             276 => self.cooked_v2(frame),
@@ -78,6 +82,10 @@ impl<'a> Layers<'a> {
     fn ethernet(&mut self, frame: &'a [u8]) -> Result<&'a [u8], Skip> {
         self.note_addresses(field(frame, 6)?, field(frame, 0)?);
         self.after_ethertype(word(frame, 12)?, from(frame, 14)?)
+    }
+
+    fn cisco_hdlc(&mut self, frame: &'a [u8]) -> Result<&'a [u8], Skip> {
+        self.after_ethertype(word(frame, 2)?, from(frame, 4)?)
     }
 
     fn note_addresses(&mut self, sender: Mac, receiver: Mac) {

@@ -94,7 +94,10 @@ fn every_public_capture_gives_the_counts_of_its_manifest() {
             sample.udp_payload_bytes,
             sample.udp_ip_total_length_bytes,
         ];
-        assert_eq!((counts, reader.finish().warnings), (expected, vec![]), "{}", sample.name);
+        assert_eq!(counts, expected, "{}", sample.name);
+        // This one was joined from captures of different years.
+        let warnings = usize::from(sample.name.starts_with("fmt-mixed"));
+        assert_eq!(reader.finish().warnings.len(), warnings, "{}", sample.name);
     }
 }
 
@@ -138,10 +141,10 @@ fn rotated_files_in_any_order_and_number_are_one_capture() {
     files.rotate_left(77);
     files[5] = gzip(&files[5]);
     // The newest file of a capture that still runs.
-    files.push(Vec::new());
+    files.extend([Vec::new(), pcap(0)[..10].to_vec()]);
     let contents = read_files(&files).unwrap();
     assert!(contents.packets == all && contents.skipped.is_empty());
-    assert!(matches!(&contents.warnings[..], [only] if only.ends_with("is empty")));
+    assert!(contents.warnings.len() == 2 && contents.warnings[0].ends_with("is empty"));
 }
 
 #[test]
@@ -151,7 +154,39 @@ fn files_of_the_same_time_are_interleaved_and_give_each_packet_once() {
     let [even, odd] = [0, 1].map(|first| forms::pcap(RAW_IP, &half(first)));
     let contents = read_files(&[odd, even.clone(), even]).unwrap();
     assert_eq!((contents.packets, contents.skipped), (all, vec![Skip::Duplicate; 50]));
-    assert!(matches!(read_files(&vec![pcap(3); 65]), Err(Error::Overlap(64))));
+    assert!(matches!(read_files(&vec![pcap(1000); 65]), Err(Error::Overlap(64))));
+}
+
+#[test]
+fn a_copy_is_known_in_a_file_of_another_format() {
+    let all = every(1000 * MS, frames(3).into_iter().map(|(_, packet)| packet));
+    let mut file = forms::pcap(RAW_IP, &all);
+    for (second, record) in (0u32..).zip(file[FILE_HEADER..].chunks_mut(RECORD_HEADER + PACKET)) {
+        record[..4].copy_from_slice(&second.to_le_bytes());
+    }
+    assert_eq!(read_files(&[file, pcapng(0, &[])]).unwrap().packets, all);
+}
+
+#[test]
+fn a_heartbeat_is_not_taken_for_a_copy_where_rotated_files_overlap_a_little() {
+    let mut beats = every(100 * MS, vec![udp("192.0.2.1:1", "192.0.2.2:2", b"alive"); 40]);
+    beats[20].0 = beats[19].0 - MS;
+    let files = [&beats[..20], &beats[20..]].map(|part| forms::pcap(RAW_IP, part));
+    assert_eq!(read_files(&files).unwrap().packets.len(), 40);
+}
+
+#[test]
+fn on_the_wire_batches_of_two_interfaces_were_interleaved_and_the_clock_never_leapt() {
+    let all = frames(1000).into_iter().map(|(time, packet)| (10 * time, packet));
+    let all: Vec<_> = all.collect();
+    let batch =
+        |part: &[Frame]| [0, 1].map(|first| part[first..].iter().step_by(2).cloned().collect());
+    let mut saved: Vec<Frame> = all.chunks(200).flat_map(batch).collect::<Vec<Vec<_>>>().concat();
+    saved.iter_mut().for_each(|(time, _)| *time += Duration::from_secs(1 << 30));
+    saved.insert(0, (Duration::ZERO, b"before the clock was set".to_vec()));
+    let options = Options { as_on_wire: true, ..Options::default() };
+    let contents = forms::read_with(&source(&forms::pcap(RAW_IP, &saved)), options).unwrap();
+    assert!(contents.packets == all && contents.warnings[0].contains("clock jumps once"));
 }
 
 #[test]
@@ -189,7 +224,7 @@ fn what_is_not_a_usable_capture_is_named_with_its_remedy() {
         (gzip(&gzip(&pcap(1))), ["compressed twice", "unpack it once"]),
         (b"snoop\0\0\0".to_vec(), ["Solaris snoop", "editcap -F pcapng"]),
         (b"PK\x03\x04".to_vec(), ["zip archive", "unzip"]),
-        (pcap(0)[..10].to_vec(), ["damaged after 0 packets", "copy it again"]),
+        (pcap(0)[..10].to_vec(), ["ends within its header", "copy it again"]),
         (forms::pcap(195, &frames(2)), ["195 (IEEE 802.15.4)", "tshark -r IN -U IP"]),
     ] {
         let message = count(&file).unwrap_err().to_string();
