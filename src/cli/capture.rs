@@ -58,6 +58,7 @@ pub fn remedy(skip: Skip) -> Option<&'static str> {
     Some(match skip {
         Skip::LinkType => "capture on one Ethernet or IP interface",
         Skip::Truncated => "capture whole packets, without `-s`",
+        Skip::Malformed => "if offload left their lengths at 0, turn it off with `ethtool -K`",
         Skip::Encrypted => "decrypt the capture with `airdecap-ng`, or capture on the gateway",
         Skip::Broadcast => "give --broadcasts if a `udp` port is to relay the broadcasts",
         Skip::NotUdp => "give `--carry packets` to carry all of IP through a `tun` port",

@@ -44,12 +44,15 @@ pub struct Meter<O> {
     pub samples: EachWay<rtrb::Consumer<Sample>>,
     pub observer: O,
     pub totals: EachWay<Totals>,
+    /// The packets that have left each node's lanes, in a frame or as a drop.
+    pub left: EachWay<u64>,
 }
 
 impl<O: Observer> Meter<O> {
     pub fn take_samples(&mut self, now: Time) {
         for direction in Direction::BOTH {
             while let Ok(sample) = self.samples[direction].pop() {
+                self.left[direction] += u64::from(!matches!(sample, Sample::Frame { .. }));
                 self.observer.sample(now, direction, sample);
             }
         }

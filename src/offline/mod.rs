@@ -9,6 +9,7 @@ mod pair;
 pub mod plan;
 pub mod replay;
 mod setup;
+mod turns;
 
 pub use carried::{Carried, Leg};
 pub use lanes::{LaneReport, Lanes, Wait};

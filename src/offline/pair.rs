@@ -7,10 +7,12 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use super::meter::Meter;
+use super::turns::Turns;
 use super::{Observer, Setup, Totals};
 use crate::aggregate::Policy;
 use crate::engine::stats::Stats;
 use crate::engine::{Checksum, Content, Engine, Inlet, PeerId};
+use crate::packet::Packet;
 use crate::sim::{HUB, Network, Node, Wire};
 use crate::time::Time;
 use crate::traffic::{Direction, EachWay};
@@ -46,6 +48,8 @@ pub struct Pair<O> {
     peers: EachWay<PeerId>,
     setup: Setup,
     meter: Meter<O>,
+    /// Only if packets enter at both ends.
+    turns: Option<Turns>,
     longest_silence: Duration,
     /// The last packet's time on the caller's clock, and on the pair's.
     last: Option<(Time, Time)>,
@@ -76,11 +80,18 @@ impl<O: Observer> Pair<O> {
             network.nodes[SENDERS[direction]].engine.sample_into(producer);
             samples
         });
+        let longest_wait = setup.all_classes().filter_map(|class| class.policy.max_wait()).max();
         Self {
             network,
             peers,
             setup: setup.clone(),
-            meter: Meter { samples, observer, totals: EachWay::default() },
+            meter: Meter {
+                samples,
+                observer,
+                totals: EachWay::default(),
+                left: EachWay::default(),
+            },
+            turns: longest_wait.filter(|_| setup.hub_classes.is_some()).map(Turns::new),
             longest_silence: setup.idle_interval().map_or(Duration::MAX, |it| it * IDLE_FRAMES),
             last: None,
             silences_shortened: 0,
@@ -103,6 +114,18 @@ impl<O: Observer> Pair<O> {
         if is_first && direction == Direction::ToSite {
             // A capture that starts with a reply was made while the link was in use.
             self.network.nodes[GATEWAY].engine.expect_packets(self.peers.to_hub);
+        }
+        if let (Some(turns), Content::Packet(bytes)) = (&mut self.turns, content)
+            && Packet::parse(bytes).is_ok_and(|it| turns.hold(self.network.now, direction, &it))
+        {
+            return;
+        }
+        self.enter(direction, content);
+    }
+
+    fn enter(&mut self, direction: Direction, content: Content) {
+        if let (Some(turns), Content::Packet(bytes)) = (&mut self.turns, content) {
+            turns.entered(direction, Packet::parse(bytes).ok().as_ref());
         }
         let (peer, now) = (self.peers[direction], self.network.now);
         let engine = self.sender(direction);
@@ -127,11 +150,36 @@ impl<O: Observer> Pair<O> {
         self.silences_shortened += u64::from(silence > self.longest_silence);
         let arrival = arrival + silence.min(self.longest_silence);
         self.last = Some((time.max(before), arrival));
+        self.take_turns_until(arrival);
         self.network.run_until(arrival, &mut self.meter);
+        self.release_segments();
+    }
+
+    /// Runs the clock event by event for as long as TCP segments are held, but not past `end`.
+    fn take_turns_until(&mut self, end: Time) {
+        while let Some(deadline) = self.turns.as_ref().and_then(Turns::deadline) {
+            let until = deadline.min(end).max(self.network.now);
+            if !self.step(until) {
+                if deadline > end {
+                    return;
+                }
+                self.network.run_until(until, &mut self.meter);
+            }
+            self.release_segments();
+        }
+    }
+
+    fn release_segments(&mut self) {
+        while let Some((direction, bytes)) =
+            self.turns.as_mut().and_then(|turns| turns.release(self.network.now, self.meter.left))
+        {
+            self.enter(direction, Content::Packet(&bytes));
+        }
     }
 
     /// Lets the last frames close by their policy, and flushes those that never would.
     pub fn finish(mut self) -> Finished<O> {
+        self.take_turns_until(Time::NEVER);
         let patience = self.setup.all_classes().map(|class| match class.policy {
             Policy::Slot(slot) => {
                 // By then a slot has been free, but for a chance of one in 500 million.

@@ -97,6 +97,15 @@ impl<'a> Packet<'a> {
         self.tos >> 2
     }
 
+    /// Whether it is a TCP segment that only acknowledges, and so calls for no answer.
+    pub fn is_bare_ack(&self) -> bool {
+        const SYN_OR_FIN: u8 = 0x03;
+        let segment = self.transport();
+        let Some(&[words, flags]) = segment.get(12..14) else { return false };
+        let has_payload = segment.len() > usize::from(words >> 4) * 4;
+        self.flow.protocol() == Protocol::TCP && flags & SYN_OR_FIN == 0 && !has_payload
+    }
+
     /// The time to live, or IPv6's hop limit.
     pub fn ttl(&self) -> u8 {
         self.bytes[if self.is_ipv6() { 7 } else { 8 }]

@@ -1,6 +1,7 @@
 //! A plan from a real capture, against the same traffic through real daemons.
 
-use std::net::UdpSocket;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -17,8 +18,11 @@ const BURSTS: u32 = 12;
 const REQUESTS: u32 = 25;
 const INTERVAL: Duration = Duration::from_millis(700);
 
-/// Returns the IP bytes of the requests and their replies.
-fn converse(chain: &Chain) -> usize {
+/// Runs a client on the device against a server, and returns the bytes of what they said.
+type Traffic = fn(&Chain) -> usize;
+
+/// The bytes include IP and UDP headers.
+fn bursts(chain: &Chain) -> usize {
     let (device, server) = (chain.device.udp("10.0.1.2:40000"), chain.server.udp(V4.server));
     let message = |text: &str, n: u32| [text.as_bytes(), &noise(n.into(), 12)].concat();
     let take = |socket: &UdpSocket| (0..REQUESTS).map(|_| receive(socket)).collect::<Vec<_>>();
@@ -38,6 +42,25 @@ fn converse(chain: &Chain) -> usize {
     bytes
 }
 
+/// Requests on one connection, each after the last has been answered and acknowledged.
+fn tcp_polls(chain: &Chain) -> usize {
+    const POLLS: u64 = 24;
+    const SIZE: usize = 40;
+    let listener = chain.server.enter(|| TcpListener::bind(V4.server)).unwrap();
+    let mut client = chain.device.enter(|| TcpStream::connect(V4.server)).unwrap();
+    let (mut server, began) = (listener.accept().unwrap().0, Instant::now());
+    for number in 0..POLLS {
+        std::thread::sleep((INTERVAL * (number as u32 + 1)).saturating_sub(began.elapsed()));
+        client.write_all(&noise(number, SIZE)).unwrap();
+        server.read_exact(&mut [0; SIZE]).unwrap();
+        server.write_all(&noise(!number, SIZE)).unwrap();
+        client.read_exact(&mut [0; SIZE]).unwrap();
+    }
+    drop((client, server));
+    std::thread::sleep(INTERVAL);
+    2 * SIZE * POLLS as usize
+}
+
 fn tcpdump(chain: &Chain, options: &str, file: &Path) -> Process {
     let mut command = Command::new("tcpdump");
     // Each packet takes the snap length of the kernel's buffer, so the default would overflow it.
@@ -48,8 +71,12 @@ fn tcpdump(chain: &Chain, options: &str, file: &Path) -> Process {
     process
 }
 
-/// Captures [`converse`] on the gateway with each of `options` at once, and plans each capture.
-fn plans<const N: usize>(chain: &Chain, options: [&str; N]) -> (usize, [Value; N]) {
+/// Captures `converse` on the gateway with each of `options` at once, and plans each capture.
+fn plans<const N: usize>(
+    chain: &Chain,
+    converse: Traffic,
+    options: [&str; N],
+) -> (usize, [Value; N]) {
     let folder = tempfile::tempdir().unwrap();
     let captures = options.map(|options| {
         let file = folder.path().join(options);
@@ -68,10 +95,20 @@ fn plans<const N: usize>(chain: &Chain, options: [&str; N]) -> (usize, [Value; N
 }
 
 #[test]
-fn the_link_carries_within_5_percent_of_what_the_plan_says() {
+fn the_link_carries_within_5_percent_of_what_a_plan_says_of_udp() {
     require_site!(TCPDUMP);
-    let (_, [plan]) = plans(&Chain::build(), ["-i lan0"]);
-    assert!(plan["verdict"] == "worthwhile" && plan["site"][0] == "10.0.1.0/24", "{plan}");
+    assert_link_carries_what_was_planned(bursts);
+}
+
+#[test]
+fn the_link_carries_within_5_percent_of_what_a_plan_says_of_tcp() {
+    require_site!(TCPDUMP);
+    assert_link_carries_what_was_planned(tcp_polls);
+}
+
+fn assert_link_carries_what_was_planned(converse: Traffic) {
+    let (_, [plan]) = plans(&Chain::build(), converse, ["-i lan0"]);
+    assert!(plan["doubt"].is_null() && plan["site"][0] == "10.0.1.0/24", "{plan}");
 
     let mut site = Site::build(TUN);
     let yaml =
@@ -111,7 +148,7 @@ fn every_way_to_capture_on_a_gateway_with_a_bridge_and_nat_gives_one_plan() {
               oifname wan0 masquerade random; }; }'",
     );
     let forms = ["-i br0", "-i any", "-i any -y LINUX_SLL", "-i any -s 64"];
-    let (bytes, plans) = plans(&chain, forms);
+    let (bytes, plans) = plans(&chain, bursts, forms);
     for (form, plan) in forms.iter().zip(plans) {
         let packets = ["to_hub", "to_site"].map(|way| plan["directions"][way]["packets"].clone());
         assert_eq!(packets, [BURSTS * REQUESTS; 2], "{form}: {plan}");

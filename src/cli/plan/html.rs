@@ -77,6 +77,9 @@ fn summary(plan: &Plan) -> String {
     if plan.site_basis == Basis::Unknown {
         warning = format!(r#"<div class="alert">{}</div>"#, escaped(&grounds.remove(0)));
     }
+    for text in &plan.warnings {
+        warning += &format!(r#"<div class="alert">Warning: {}</div>"#, escaped(&plain(text)));
+    }
     let verdict = paragraphs(&summary::verdict(plan));
     let grounds = paragraphs(&[grounds, summary::advice(plan)].concat());
     let tiles = if plan.stands_for_a_month() { tiles(plan.month) } else { String::new() };

@@ -74,9 +74,9 @@ pub fn traffic(plan: &Plan) -> Section {
     };
     lines.extend([
         format!("Rate: {usual} a second; {peak} in the busiest {part}."),
-        format!("IP size: mean {mean}, median {p50}, p99 {p99}."),
-        gaps.to_owned(),
+        format!("IP size in the busier direction: mean {mean}, median {p50}, p99 {p99}."),
     ]);
+    lines.extend(it.periodic.is_none_or(|timers| timers.share < 0.5).then(|| gaps.to_owned()));
     lines.extend(it.periodic.map(|periodic| timers(periodic, plan.delay_budget)));
     if arrivals.hurst >= Some(DRIFTING) {
         lines.push(
@@ -121,7 +121,10 @@ fn label(policy: &Policy) -> String {
 
 pub fn trade(plan: &Plan) -> Section {
     let row = |tried: &[Candidate]| {
-        let trial = &tried[0].trial;
+        // On a slow link, the delay depends on the codec.
+        let trials = tried.iter().map(|it| &it.trial);
+        let trial =
+            trials.rev().find(|it| it.codec <= plan.promised.codec).unwrap_or(&tried[0].trial);
         let ratio =
             |index: usize| tried.get(index).map_or(String::new(), |it| percent(it.trial.ratio()));
         let remark = match trial.policy {
@@ -146,6 +149,8 @@ pub fn trade(plan: &Plan) -> Section {
     };
     let mut lines = vec![
         "Packets and bytes count both ways, as a share of the plain packets'.".to_owned(),
+        "Delays and packets are for the chosen `compress`, or the nearest that was tried."
+            .to_owned(),
         "`fast` and `best` are the bytes with that `compress`; `best` is tried on one row."
             .to_owned(),
     ];

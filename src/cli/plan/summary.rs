@@ -81,6 +81,9 @@ fn doubt(doubt: Doubt, plan: &Plan) -> String {
             seconds(Doubt::least_duration(plan.delay_budget)),
             seconds(traffic.duration)
         ),
+        Doubt::NoTimes => "NFLOG gave the packets no times of their own, so the capture cannot \
+                           show which would share a frame; capture on the interface instead"
+            .to_owned(),
         Doubt::Unreadable => format!(
             "{} of the packets could not be read, so the figures are only for the other {}",
             count(traffic.unreadable()),
@@ -112,7 +115,10 @@ pub fn grounds(plan: &Plan) -> Vec<String> {
     let mut lines = vec![site(plan)];
     if !traffic.skipped.is_empty() {
         let (all, reasons) = (traffic.skipped.values().sum(), capture::reasons(&traffic.skipped));
-        let mut line = format!("Left out: {} of the packets ({reasons}).", count(all));
+        let mut line = match traffic.skipped.len() {
+            1 => format!("Left out: {reasons}."),
+            _ => format!("Left out: {} of the packets ({reasons}).", count(all)),
+        };
         let remedies = traffic.skipped.keys().filter_map(|&skip| capture::remedy(skip));
         line.extend(remedies.map(|it| format!(" {}{}.", it[..1].to_uppercase(), &it[1..])));
         line.extend(other_site(plan));
@@ -122,7 +128,7 @@ pub fn grounds(plan: &Plan) -> Vec<String> {
     if traffic.cut > 0 {
         lines.push(format!(
             "Cut short: {} of the packets. They count at their original length, with no credit \
-             for compression. Capture without `-s` to see what that would save.",
+             for compression. Capture whole packets to see what that would save.",
             count(traffic.cut)
         ));
     }
@@ -167,10 +173,12 @@ fn site(plan: &Plan) -> String {
     };
     let legs = plan.promised.directions;
     let [to_hub, to_site] = [legs.to_hub, legs.to_site].map(|leg| count(leg.carried.packets));
-    let otherwise = if plan.site_basis == Basis::Given {
-        ""
-    } else {
-        " If that is wrong, give --site NETWORKS."
+    let otherwise = match plan.servers.is_empty() {
+        true => String::new(),
+        false => format!(
+            " The servers are in {}. If that is wrong, give --site NETWORKS.",
+            capture::networks(&plan.servers)
+        ),
     };
     format!(
         "Site: {}, {reason}. Of the packets, {to_hub} leave it and {to_site} go to it.{otherwise}",
@@ -186,7 +194,11 @@ fn port(plan: &Plan) -> String {
         name => format!("`{name}` would send {} of the plain bytes", percent(ratio)),
     };
     let others: Vec<_> = plan.ports.iter().filter(|it| it.port != plan.port).map(other).collect();
-    format!("Port: the figures are for a `{}` port; {}.", plan.port.name(), others.join(", and "))
+    let carried = plan.ports.iter().find(|it| it.port == plan.port).map_or(1.0, |it| it.carried);
+    let part = (carried < 1.0)
+        .then(|| format!(", and for the {} of the bytes that it takes", percent(carried)));
+    let (name, part) = (plan.port.name(), part.unwrap_or_default());
+    format!("Port: the figures are for a `{name}` port{part}; {}.", others.join(", and "))
 }
 
 /// What could break, and what would save more.
@@ -206,6 +218,12 @@ pub fn advice(plan: &Plan) -> Vec<String> {
     }
     if !plan.stands_for_a_month() {
         return lines;
+    }
+    if plan.protection.reliable {
+        let [loss, more] = [plan.protection.link_loss, plan.protection.resend_share].map(percent);
+        lines.push(format!(
+            "Resends: at a loss of {loss} they add {more}, which the month includes."
+        ));
     }
     if plan.promised.ratio() >= 1.0 {
         let saving = plan.candidates.iter().map(|it| &it.trial).filter(|trial| trial.ratio() < 1.0);

@@ -188,6 +188,12 @@ impl Args {
                  at the gateway; name the site with --site NETWORKS",
             );
         }
+        if site.is_none() && !self.json && survey.has_replies() {
+            note(
+                "warning: packets go both ways, but all enter at the gateway and share frames, \
+                 which overstates the saving; give --site auto",
+            );
+        }
         let keep_tunnels = keep_tunnels || survey.has_tunnels;
         let options = Options { keep_tunnels, as_on_wire: site.is_some() };
         Ok((options, site.map(|site| Selection { site: site.networks, broadcasts })))

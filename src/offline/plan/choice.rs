@@ -67,8 +67,12 @@ fn choose(candidates: &[Candidate], quicker_than: f64) -> Option<&Trial> {
     let safe = candidates.iter().filter(|it| it.within_budget).map(|it| &it.trial);
     let safe =
         safe.filter(|trial| trial.policy.max_wait().is_some() && trial.delay_p99 < quicker_than);
-    let least = safe.clone().map(cost).fold(f64::INFINITY, f64::min);
-    let cheap = safe.filter(|trial| cost(trial) <= least * (1.0 + AS_GOOD));
+    // No handicap may turn a saving into a loss.
+    let can_save = safe.clone().any(|trial| trial.ratio() < 1.0);
+    let safe = safe.filter(|trial| trial.ratio() < 1.0 || !can_save);
+    let best = safe.clone().min_by(|a, b| cost(a).total_cmp(&cost(b)))?;
+    let cheap =
+        safe.filter(|it| it.codec == best.codec && cost(it) <= cost(best) * (1.0 + AS_GOOD));
     cheap.min_by(|a, b| a.delay_mean.total_cmp(&b.delay_mean))
 }
 

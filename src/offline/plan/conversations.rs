@@ -9,10 +9,10 @@ use serde::Serialize;
 
 use super::kinds::{KindId, Kinds};
 use crate::offline::lanes::TimeHistogram;
-use crate::packet::{FlowKey, Packet, Protocol};
+use crate::packet::{FlowKey, Packet};
 use crate::time::Time;
 use crate::traffic::Direction;
-use crate::traffic::site::is_reply;
+use crate::traffic::site::{is_reply, is_surely_reply};
 
 /// Beyond this many, the conversation that has been idle longest is forgotten.
 const MOST: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
@@ -32,6 +32,7 @@ pub struct Conversations {
     packets: u64,
     /// The packets of conversations whose client is on the hub's side.
     called_from_hub: u64,
+    site_sent: u64,
     site_last_spoke: Option<Time>,
     has_call_to_silent_site: bool,
 }
@@ -77,6 +78,7 @@ impl Default for Conversations {
             paces: TimeHistogram::new(),
             packets: 0,
             called_from_hub: 0,
+            site_sent: 0,
             site_last_spoke: None,
             has_call_to_silent_site: false,
         }
@@ -87,6 +89,8 @@ impl Conversations {
     /// Returns the kind of the packet's conversation.
     pub fn add(&mut self, now: Time, direction: Direction, packet: &Packet) -> KindId {
         let (flow, reversed) = (packet.flow, packet.flow.reversed());
+        // Devices often send from fixed ports, which look like a server's.
+        let is_reply = if direction == Direction::ToHub { is_surely_reply } else { is_reply };
         let is_from_server =
             !self.latest.contains(&flow) && (self.latest.contains(&reversed) || is_reply(packet));
         let (key, requests_go) =
@@ -101,7 +105,7 @@ impl Conversations {
         });
         let since_request = conversation.last_request.map(|asked| now.nanos_since(asked));
         match (since_request, is_from_server) {
-            _ if !has_payload(packet) => {}
+            _ if packet.is_bare_ack() => {}
             (_, false) => {
                 if let Some(pace) = since_request {
                     conversation.requests += 1;
@@ -132,6 +136,7 @@ impl Conversations {
 
     fn note_who_calls(&mut self, now: Time, direction: Direction, requests_go: Direction) {
         self.packets += 1;
+        self.site_sent += u64::from(direction == Direction::ToHub);
         self.called_from_hub += u64::from(requests_go == Direction::ToSite);
         let silence = now.since(*self.site_last_spoke.get_or_insert(now));
         match direction {
@@ -141,9 +146,10 @@ impl Conversations {
     }
 
     /// The `keepalive` without which the hub could not reach the gateway when it needs to. That is
-    /// so if the site is called after a silence, or mostly speaks only when it is called.
+    /// so if the site is called after a silence, is often called, or never speaks.
     pub fn keepalive(&self) -> Option<Duration> {
-        let is_polled = 2 * self.called_from_hub > self.packets && self.exchanges > 0;
+        let is_polled = 10 * self.called_from_hub > self.packets && self.exchanges > 0;
+        let is_polled = is_polled || self.site_sent == 0 && self.packets > 0;
         (is_polled || self.has_call_to_silent_site).then_some(KEEPALIVE)
     }
 
@@ -156,11 +162,4 @@ impl Conversations {
             outpaced: 2.0 * outpaced as f64 / self.packets.max(1) as f64,
         }
     }
-}
-
-/// A TCP packet that only acknowledges is neither a request nor a reply.
-fn has_payload(packet: &Packet) -> bool {
-    let transport = packet.transport();
-    let header = transport.get(12).map_or(0, |words| usize::from(words >> 4) * 4);
-    packet.flow.protocol() != Protocol::TCP || transport.len() > header
 }

@@ -33,7 +33,9 @@ fn span(trial: &Trial) -> f64 {
 }
 
 impl Monthly {
-    pub(super) fn of(trial: &Trial, energy: Energy) -> Self {
+    /// `trial` ran on a link that lost nothing, so `resend_share` of its bytes come on top.
+    pub(super) fn of(trial: &Trial, resend_share: f64, energy: Energy) -> Self {
+        let with_resends = |count: u64| (count as f64 * (1.0 + resend_share)).round() as u64;
         let month = |packets: u64, bytes: u64| {
             let [packets, bytes] =
                 [packets, bytes].map(|count| count as f64 * SECONDS_A_MONTH / span(trial));
@@ -42,7 +44,7 @@ impl Monthly {
         Self {
             plain: month(trial.packets, trial.native_bytes),
             vpn: month(trial.packets, trial.directions.carried().vpn_bytes),
-            sheaf: month(trial.messages, trial.link_bytes()),
+            sheaf: month(with_resends(trial.messages), with_resends(trial.link_bytes())),
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::monitor::predict::{Arrivals, Traffic};
 use crate::offline::Carried;
 use crate::packet::{FlowKey, Protocol};
 use crate::time::Time;
-use crate::traffic::capture::{Skip, Wrapper};
+use crate::traffic::capture::{Remarks, Skip, Wrapper};
 use crate::traffic::{Direction, EachWay};
 
 /// The error in the mean queueing delay up to which Poisson will do.
@@ -37,6 +37,9 @@ pub struct Description {
     pub cut_bytes: u64,
     /// The packets that came in a mirror port's wrapper.
     pub unwrapped: BTreeMap<Wrapper, u64>,
+    /// As in [`Remarks`].
+    #[serde(skip)]
+    pub is_batched: bool,
     /// From the first packet that is carried to the last, and from the first of any to the last.
     pub duration: f64,
     pub capture_duration: f64,
@@ -144,7 +147,7 @@ impl Describer {
     pub fn finish(
         mut self,
         skipped: BTreeMap<Skip, u64>,
-        unwrapped: BTreeMap<Wrapper, u64>,
+        remarks: &Remarks,
         end: Time,
         link_rate: Option<u64>,
     ) -> Description {
@@ -168,7 +171,8 @@ impl Describer {
             skipped,
             cut: self.cut.packets,
             cut_bytes: self.cut.native_bytes,
-            unwrapped,
+            unwrapped: remarks.unwrapped.clone(),
+            is_batched: remarks.is_batched,
             duration,
             capture_duration: end.since(Time::ZERO).as_secs_f64(),
             flows: self.flows.len(),

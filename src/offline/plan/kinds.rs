@@ -14,6 +14,8 @@ use crate::traffic::site::service_name;
 const MOST: usize = 4096;
 /// The kinds that get a row of their own.
 const SHOWN: usize = 6;
+/// With more kinds than this, a row of its own takes 1 % of the bytes.
+const FEW: usize = 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct KindId(u16);
@@ -120,7 +122,11 @@ impl Kinds {
         let mut order: Vec<_> =
             (0..self.all.len()).filter(|&at| self.all[at].1.packets > 0).collect();
         order.sort_by_key(|&at| (self.all[at].0.is_none(), Reverse(self.all[at].1.native_bytes)));
-        let (largest, rest) = order.split_at(order.len().min(SHOWN));
+        // Among very many kinds, one that is largest may still be nothing to speak of.
+        let all: u64 = self.all.iter().map(|(_, carried)| carried.native_bytes).sum();
+        let matters =
+            |&&at: &&usize| order.len() <= FEW || 100 * self.all[at].1.native_bytes >= all;
+        let (largest, rest) = order.split_at(order.iter().take(SHOWN).take_while(matters).count());
         let row = |kinds: &[usize]| {
             let name = match *kinds {
                 [only] => self.all[only].0.map(Service::name),

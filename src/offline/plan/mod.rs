@@ -108,6 +108,8 @@ pub struct Plan {
     /// Empty if all packets were taken as one direction.
     pub site: Networks,
     pub site_basis: Basis,
+    /// The other side, if the site was worked out.
+    pub servers: Networks,
     /// The chosen class on the whole capture, over a link that loses nothing.
     #[serde(flatten)]
     pub promised: Trial,
@@ -181,7 +183,7 @@ pub fn plan(
         port_bytes,
         end,
     } = summary;
-    let traffic = describer.finish(skipped, remarks.unwrapped, end, question.rate);
+    let traffic = describer.finish(skipped, &remarks, end, question.rate);
 
     let (runs, expected) = (Cell::new(0), Sweep::TRIALS + Protection::TRIALS);
     let count_run = || {
@@ -222,15 +224,17 @@ pub fn plan(
     let delay_budget = question.delay_budget.as_secs_f64();
     let (doubt, within_budget) =
         (Doubt::about(&traffic, promised, delay_budget), sweep.meets_budget(promised));
-    let verdict = Verdict::of(promised, within_budget, shortfall.is_none(), doubt);
+    let month = Monthly::of(promised, protection.resend_share, question.energy);
+    let verdict = Verdict::of(month, within_budget, shortfall.is_none(), doubt);
     Ok(Plan {
         verdict,
         worthwhile: verdict == Verdict::Worthwhile,
-        beats_vpn: promised.link_bytes() < promised.directions.carried().vpn_bytes,
+        beats_vpn: month.sheaf.bytes < month.vpn.bytes,
         doubt,
         shortfall,
         site: site.networks,
         site_basis: site.basis,
+        servers: site.servers,
         within_budget,
         round_trip: promised.directions.added_round_trip().map(|it| conversations.round_trip(it)),
         protection,
@@ -244,7 +248,7 @@ pub fn plan(
         yaml: settings::yaml(&setup, Direction::ToHub),
         hub_yaml: settings::yaml(&setup, Direction::ToSite),
         replay_args: settings::replay_args(&setup, &input),
-        month: Monthly::of(promised, question.energy),
+        month,
         buffers,
         traffic,
         kinds,

@@ -21,6 +21,8 @@ pub struct Protection {
     /// The first is without repair.
     pub repairs: Vec<RepairTrial>,
     pub reliable_trial: ReliableTrial,
+    /// What sending lost packets again adds to the bytes, as a share. It is 0 unless `reliable`.
+    pub resend_share: f64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -61,15 +63,19 @@ impl Protection {
         };
         let repairs: Vec<_> = [None].into_iter().chain(groups).map(try_repair).collect();
 
-        let trial = Sweep { repair: None, reliable: true, ..*sweep }.run_at_budget(link_loss).trial;
+        let resending = Sweep { repair: None, reliable: true, ..*sweep };
+        let trial = resending.run_at_budget(link_loss).trial;
         let loss =
             trial.packets.saturating_sub(trial.delivered) as f64 / trial.packets.max(1) as f64;
         let reliable_trial = ReliableTrial { loss, ratio: trial.ratio() };
 
         let best = known.and_then(|_| best_repair(&repairs, max_loss));
+        let reliable = best.is_some_and(|it| beats(reliable_trial, it, max_loss));
+        let lossless = reliable.then(|| resending.run_at_budget(0.0).trial.ratio());
         Self {
+            resend_share: lossless.map_or(0.0, |ratio| (trial.ratio() / ratio - 1.0).max(0.0)),
             repair: best.and_then(|trial| trial.repair),
-            reliable: best.is_some_and(|it| beats(reliable_trial, it, max_loss)),
+            reliable,
             link_loss,
             link_loss_known: known.is_some(),
             repairs,

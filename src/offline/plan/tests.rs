@@ -184,6 +184,52 @@ fn tcp_is_planned_for_a_tun_port_and_other_ports_would_leave_it_as_it_is() {
 }
 
 #[test]
+fn the_acknowledgement_of_a_reply_cannot_share_a_frame_with_the_request() {
+    let (client, server) = (DEVICE, "203.0.113.9:502");
+    let packets = (0..100).flat_map(|n| {
+        let request = tcp(client, server, [n, n], &[1]);
+        let (reply, ack) =
+            (tcp(server, client, [n, n + 1], &[2]), tcp(client, server, [n + 1; 2], &[]));
+        (0..).map(move |step| 1000 * MS * n + step * MS).zip([request, reply, ack])
+    });
+    let source = source(&packets.collect::<Vec<_>>());
+    let plan = ask(&source, question(100 * MS));
+    let is_quick = |it: &&Trial| it.policy.max_wait().is_some_and(|wait| wait <= 200 * MS);
+    for trial in plan.candidates.iter().map(|it| &it.trial).filter(is_quick) {
+        assert_eq!((trial.frames, trial.delivered), (300, 300), "{:?}", trial.policy);
+    }
+    assert_replay_agrees(&source, &plan);
+}
+
+#[test]
+fn devices_with_fixed_ports_are_one_kind_if_they_have_one_server() {
+    let from = |n: u32| format!("10.0.1.2:{}", 5000 + n % 20);
+    let packets = (0..200).map(|n| udp(&from(n), "203.0.113.9:47000", &n.to_be_bytes()));
+    assert!(ask(&source(&every(10 * MS, packets)), question(100 * MS)).kinds.is_empty());
+}
+
+#[test]
+fn the_month_includes_the_resends_of_a_reliable_class() {
+    let source = poisson(200.0, 3000);
+    let [good, bad] = [0.02, 0.2].map(|loss| {
+        let plan =
+            ask(&source, Question { loss: Some(loss), max_loss: 1e-6, ..question(100 * MS) });
+        assert!(plan.protection.reliable);
+        plan.month.sheaf.bytes
+    });
+    assert!((1.15..1.5).contains(&(bad / good)), "{bad} against {good}");
+}
+
+#[test]
+fn nflog_batches_get_no_verdict() {
+    let packet = |n: u32| udp(DEVICE, SERVER, &n.to_be_bytes());
+    let logged =
+        |n| (1000 * MS * (n / 10), [&[2, 0, 0, 0, 4 + 32, 0, 9, 0][..], &packet(n)].concat());
+    let source = forms::source(&forms::pcap(239, &Vec::from_iter((0..100).map(logged))));
+    assert_eq!(ask(&source, question(100 * MS)).doubt, Some(Doubt::NoTimes));
+}
+
+#[test]
 fn the_figure_for_another_port_is_what_a_plan_for_that_port_gives() {
     let source = poisson(200.0, 1000);
     let [tun, udp] = [Carry::Packets, Carry::Datagrams]

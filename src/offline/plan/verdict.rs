@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{Description, Trial};
+use super::{Description, Monthly, Trial};
 use crate::traffic::capture::is_much;
 
 /// With fewer packets, the handshake and chance decide the bytes.
@@ -23,12 +23,17 @@ pub enum Verdict {
 
 impl Verdict {
     /// `is_possible` says whether some policy meets the budget at the link's rate.
-    pub fn of(trial: &Trial, within_budget: bool, is_possible: bool, doubt: Option<Doubt>) -> Self {
+    pub fn of(
+        month: Monthly,
+        within_budget: bool,
+        is_possible: bool,
+        doubt: Option<Doubt>,
+    ) -> Self {
         match doubt {
             _ if !is_possible => Self::NotPossible,
             Some(_) => Self::Withheld,
             None if !within_budget => Self::NotWithinBudget,
-            None if trial.ratio() < 1.0 => Self::Worthwhile,
+            None if month.sheaf.bytes < month.plain.bytes => Self::Worthwhile,
             None => Self::NotWorthwhile,
         }
     }
@@ -41,6 +46,8 @@ pub enum Doubt {
     NothingCrosses,
     /// Many packets could not be read.
     Unreadable,
+    /// Most packets have no time of their own.
+    NoTimes,
     FewPackets,
     Brief,
     /// Sheaf does not pay without compression, and the payloads were not captured.
@@ -54,6 +61,8 @@ impl Doubt {
             Some(Self::Unreadable)
         } else if traffic.packets == 0 {
             Some(Self::NothingCrosses)
+        } else if traffic.is_batched {
+            Some(Self::NoTimes)
         } else if traffic.packets < LEAST_PACKETS {
             Some(Self::FewPackets)
         } else if traffic.duration < Self::least_duration(delay_budget) {

@@ -8,7 +8,7 @@ use crate::packet::FlowKey;
 
 const MOST_HOSTS: usize = 4096;
 
-/// Without a link address to go by, a network's broadcast address is taken to end in 255.
+/// Without a link address to go by, the last address of the sender's /24 or /16 is taken as a broadcast.
 #[derive(Default)]
 pub struct Broadcasts {
     /// The addresses that end in 255 and have sent a packet, as a host in a wider network may.
@@ -30,7 +30,8 @@ impl Broadcasts {
             (_, to) if sighting.is_broadcast || to.is_multicast() => true,
             (_, IpAddr::V4(to)) if to.is_broadcast() => true,
             (IpAddr::V4(from), IpAddr::V4(to)) if sighting.place.receiver.is_none() => {
-                to.to_bits() == from.to_bits() | 0xff && !self.hosts.contains(&to)
+                let is_last_of = |hosts: u32| to.to_bits() == from.to_bits() | hosts;
+                (is_last_of(0xff) || is_last_of(0xffff)) && !self.hosts.contains(&to)
             }
             _ => false,
         }

@@ -16,6 +16,7 @@ use std::time::Duration;
 use foldhash::fast::FixedState;
 use lru::LruCache;
 
+use super::fragments::{Part, Series, Superseded};
 use super::{Heading, Place, Sighting, Skip};
 use crate::packet::{FlowKey, Packet, Protocol};
 
@@ -25,6 +26,8 @@ const MOST_PACKETS: usize = 4096;
 const MOST_BYTES: usize = 4 << 20;
 /// A switch that mirrors both of a packet's ports sends the two copies within this time.
 const MIRRORED_WITHIN: Duration = Duration::from_millis(1);
+/// A busy host may take this long from a bridge to its port.
+const BRIDGED_WITHIN: Duration = Duration::from_millis(100);
 /// How long a place stays known to show only copies of a flow, and for how many flows.
 const KNOWN_FOR: Duration = Duration::from_secs(10);
 const MOST_KNOWN: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
@@ -54,6 +57,8 @@ pub struct Identity {
     contents: u64,
     flow: FlowKey,
     ttl: u8,
+    len: usize,
+    part: Part,
     /// Whether it has an IPv4 identification, which a real repeat would not share. Hosts that do
     /// not count send 0, and test tools 1.
     has_id: bool,
@@ -67,8 +72,9 @@ impl Identity {
         // Link headers differ in length, so a cut leaves more of a packet at one place than at another.
         const SURELY_KEPT: usize = 8;
         let payload = start.bytes.get(payload_start..).unwrap_or_default();
-        let is_cut = start.bytes.len() < len;
-        let payload = if is_cut { &payload[..payload.len().min(SURELY_KEPT)] } else { payload };
+        let part = Part::of(start);
+        let is_partial = start.bytes.len() < len || part.may_be_recut(len);
+        let payload = if is_partial { &payload[..payload.len().min(SURELY_KEPT)] } else { payload };
         let (protocol, transport) = (start.flow.protocol(), start.transport());
         // TCP's sequence numbers and flags, or the type and sequence number of an echo.
         let numbers = match protocol {
@@ -79,13 +85,22 @@ impl Identity {
         let id =
             if start.is_ipv6() { 0 } else { u16::from_be_bytes([start.bytes[4], start.bytes[5]]) };
         let fragment = start.fragment.map(|fragment| (fragment.id, fragment.offset));
+        let extent = (!part.may_be_recut(len)).then_some((len, fragment));
         Self {
-            contents: hash((section, protocol, len, id, fragment, numbers, payload)),
+            contents: hash((section, protocol, id, extent, numbers, payload)),
             flow: start.flow,
             ttl: start.ttl(),
+            len,
+            part,
             has_id: id > 1,
             is_repeated: false,
         }
+    }
+
+    /// `None` unless it is a fragment.
+    fn series(&self, place: Place) -> Option<Series> {
+        let (Part::First(id) | Part::Later(id)) = self.part else { return None };
+        Some(Series { place, addresses: [self.flow.src().ip(), self.flow.dst().ip()], id })
     }
 
     /// Where [`Copies::slots`] lists it: with its flow, with its source, and with its destination.
@@ -114,6 +129,9 @@ pub struct Copies {
     /// When a flow's packet at a place was last found to be a copy. This catches the copies that
     /// cannot be matched, because the router queued them for long, or split or merged them.
     known: LruCache<(FlowKey, Place), Duration, FixedState>,
+    superseded: Superseded,
+    /// Whether a capture without interfaces has shown a packet twice at one moment.
+    has_bridge: bool,
     spare: Vec<Vec<u8>>,
 }
 
@@ -126,6 +144,8 @@ impl Default for Copies {
             first: 0,
             slots: vec![0; SLOTS],
             known: LruCache::with_hasher(MOST_KNOWN, FixedState::default()),
+            superseded: Superseded::default(),
+            has_bridge: false,
             spare: Vec::new(),
         }
     }
@@ -186,9 +206,16 @@ impl Copies {
     /// Returns whether `new` is a copy, and notes what it shows of its original and its flow.
     fn settle(&mut self, new: &mut Held, identity: Identity, hints: Hints) -> bool {
         let (stamp, place) = (new.stamp.unwrap_or_default(), new.sighting.place);
+        if identity.series(place).is_some_and(|series| self.superseded.contains(series)) {
+            return true;
+        }
         let Some((position, original)) = self.find_original(new, &identity) else {
             let known = (!self.known.is_empty()).then(|| self.known.peek(&(identity.flow, place)));
-            return known.flatten().is_some_and(|&when| stamp.abs_diff(when) <= KNOWN_FOR);
+            let is_copy = known.flatten().is_some_and(|&when| stamp.abs_diff(when) <= KNOWN_FOR);
+            if let (true, Some(series)) = (is_copy, identity.series(place)) {
+                self.superseded.add(series);
+            }
+            return is_copy;
         };
         let old = &mut self.held[position];
         let is_forwarded = original.ttl.abs_diff(identity.ttl) == 1;
@@ -197,11 +224,28 @@ impl Copies {
             new.packet = Ok(Identity { is_repeated: true, ..identity });
             let gap = new.gap_to(old);
             let is_mirrored = identity.has_id && !original.is_repeated && gap <= MIRRORED_WITHIN;
-            return is_mirrored || hints.is_retry || hints.lacks_interface && gap.is_zero();
+            // Coming in, a bridge and its port give one stamp. Going out, each gives its own.
+            self.has_bridge |= hints.lacks_interface && gap.is_zero();
+            let slack = if identity.has_id { BRIDGED_WITHIN } else { MIRRORED_WITHIN };
+            let is_sent = place.heading == Some(Heading::Out);
+            let is_bridged = self.has_bridge && (gap.is_zero() || is_sent && gap <= slack);
+            return is_mirrored || hints.is_retry || hints.lacks_interface && is_bridged;
         }
         old.sighting.was_forwarded |= is_forwarded;
         let (mut kept, mut copy) = ((original.flow, old.sighting.place), (identity.flow, place));
-        if has_truer_addresses(&identity, &original) {
+        let (old_place, is_recut) = (old.sighting.place, original.len != identity.len);
+        // Of a datagram that was cut anew, the longer start is kept, which is mostly all of it.
+        let is_better = if is_recut {
+            identity.len > original.len
+        } else {
+            has_truer_addresses(&identity, &original)
+        };
+        if is_recut {
+            let series =
+                if is_better { original.series(old_place) } else { identity.series(place) };
+            series.into_iter().for_each(|series| self.supersede(series, position + 1));
+        }
+        if is_better {
             std::mem::swap(&mut kept, &mut copy);
             self.replace(position, new, identity);
         }
@@ -223,6 +267,16 @@ impl Copies {
                 || is_translated(identity, other, original, one);
             (is_same && new.gap_to(old) <= HELD_FOR).then_some((position, *original))
         })
+    }
+
+    /// Takes the fragments of a series as copies: those held from `position` on, and those to come.
+    fn supersede(&mut self, series: Series, position: usize) {
+        for held in self.held.range_mut(position..) {
+            if held.packet.is_ok_and(|it| it.series(held.sighting.place) == Some(series)) {
+                held.packet = Err(Skip::Duplicate);
+            }
+        }
+        self.superseded.add(series);
     }
 
     /// Puts `copy` in place of the packet at `position`, which keeps its time.

@@ -13,6 +13,8 @@ use super::{Skip, Wrapper};
 
 /// The longest that NFLOG keeps a packet back, with a margin.
 const LONGEST_BATCH: Duration = Duration::from_millis(1100);
+/// The records of one batch are stamped closer together than this.
+const WITHIN_BATCH: Duration = Duration::from_micros(20);
 
 /// Takes frames, and leaves their packets in `copies`.
 #[derive(Default)]
@@ -26,8 +28,11 @@ pub struct Decoder {
     unknown_link_type: Option<u16>,
     /// The ends of the latest wrapper, by which its later fragments are known.
     mirror: Option<[IpAddr; 2]>,
-    /// The latest stamp that a packet had of its own, and how many had only their batch's.
+    /// The latest stamp that a packet had of its own, and the latest of a record.
     own_stamp: Option<Duration>,
+    record_stamp: Duration,
+    /// All frames, and those that came in one batch with the frame before.
+    frames: u64,
     batched: u64,
 }
 
@@ -41,14 +46,9 @@ impl Decoder {
         self.unknown_link_type.filter(|_| !self.has_known_link_type)
     }
 
-    pub fn warning(&self) -> Option<String> {
-        (self.batched > 0).then(|| {
-            format!(
-                "NFLOG gave {} packets no time of their own, so they may seem to come in bursts; \
-                 log them in the `forward` hook, or with a queue threshold of 1",
-                self.batched
-            )
-        })
+    /// Whether most packets have only the time of the batch that NFLOG handed them over in.
+    pub fn is_batched(&self) -> bool {
+        2 * self.batched > self.frames
     }
 
     pub fn take_frame(&mut self, Merged { slot, record, frame }: Merged) {
@@ -108,11 +108,14 @@ impl Decoder {
     }
 
     fn stamp(&mut self, stamp: Stamp, of_record: Option<Duration>) -> Option<Duration> {
+        let before = std::mem::replace(&mut self.record_stamp, of_record.unwrap_or_default());
+        let gap = self.record_stamp.abs_diff(before);
+        self.frames += 1;
         match stamp {
             Stamp::OfRecord => of_record,
             Stamp::Own(own) => Some(*self.own_stamp.insert(own)),
             Stamp::Unknown => {
-                self.batched += 1;
+                self.batched += u64::from(gap < WITHIN_BATCH);
                 // Among packets that have stamps, it must not run ahead of those that follow it.
                 let earliest = of_record.map(|batch| batch.saturating_sub(LONGEST_BATCH));
                 self.own_stamp.map_or(of_record, |latest| earliest.max(Some(latest)))

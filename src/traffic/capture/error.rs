@@ -15,6 +15,8 @@ pub enum Error {
     Folder(String),
     #[error("{0} is empty; make a capture with `tcpdump -i INTERFACE -w FILE`")]
     Empty(String),
+    #[error("{0} needs over 128 MiB to decompress; unpack it first, as with `zstd -d --long=31`")]
+    Window(String),
     #[error("{0} ends within its header; copy it again")]
     HeaderCutOff(String),
     #[error("{0} is not a pcap or pcapng file{1}")]

@@ -65,6 +65,10 @@ fn failure(name: &str, packets: u64, fault: Fault) -> Error {
         Fault::Io(error) if error.raw_os_error().is_some() => {
             return Error::Unreadable(name, error);
         }
+        // zstd gives its errors only as text.
+        Fault::Io(error) if error.to_string().contains("too much memory") => {
+            return Error::Window(name);
+        }
         Fault::Io(error) => error.to_string(),
         Fault::Damaged(cause) => cause.to_owned(),
     };

@@ -6,7 +6,7 @@
 //! | container | Decompresses one file, and reads its pcap or pcapng records | `container/` |
 //! | merge | Puts the records of several files in order of time | `merge.rs` |
 //! | link | Removes the link layer and a mirror port's wrapper | `link/` |
-//! | copies | Finds the packets that were captured more than once | `copies.rs` |
+//! | copies | Finds the packets that were captured more than once | `copies.rs`, `fragments.rs` |
 //! | complete | Fills up packets that were cut short, and finishes checksums | `complete.rs` |
 //! | reorder | Puts packets in the order of their stamps | `reorder.rs` |
 //! | timeline | Turns stamps into a clock that never goes back | `timeline.rs` |
@@ -22,6 +22,7 @@ mod error;
 mod file;
 #[cfg(test)]
 pub mod forms;
+mod fragments;
 pub mod link;
 mod merge;
 mod reader;

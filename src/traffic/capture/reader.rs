@@ -25,6 +25,8 @@ pub struct Options {
 #[derive(Clone, Debug, Default)]
 pub struct Remarks {
     pub warnings: Vec<String>,
+    /// Whether most packets have only the time of their batch, which hides how they were spaced.
+    pub is_batched: bool,
     /// How many packets came in each kind of wrapper.
     pub unwrapped: BTreeMap<Wrapper, u64>,
 }
@@ -117,7 +119,13 @@ impl<'a> Reader<'a> {
 
     pub fn finish(self) -> Remarks {
         let mut warnings = self.merge.warnings;
-        warnings.extend(self.decoder.warning().into_iter().chain(self.timeline.warning()));
-        Remarks { warnings, unwrapped: self.decoder.unwrapped }
+        let is_batched = self.decoder.is_batched();
+        warnings.extend(is_batched.then(|| {
+            "NFLOG gave the packets no times of their own, so they seem to come in bursts; capture \
+             on the interface instead"
+                .to_owned()
+        }));
+        warnings.extend(self.timeline.warnings());
+        Remarks { warnings, is_batched, unwrapped: self.decoder.unwrapped }
     }
 }

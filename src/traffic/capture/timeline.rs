@@ -22,6 +22,10 @@ pub struct Timeline {
     /// Whether a longer silence than [`LONGEST_SILENCE`] is a step of the clock, which takes no time.
     closes_leaps: bool,
     steps: u64,
+    packets: u64,
+    /// Whether any stamp is finer than a second, and how often the second has changed.
+    has_fraction: bool,
+    seconds: u64,
 }
 
 impl Timeline {
@@ -29,23 +33,32 @@ impl Timeline {
         Self { closes_leaps, ..Self::default() }
     }
 
-    pub fn warning(&self) -> Option<String> {
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
         let times =
             if self.steps == 1 { "once".to_owned() } else { format!("{} times", self.steps) };
-        (self.steps > 0).then(|| {
+        let steps = (self.steps > 0).then(|| {
             format!(
                 "the capture's clock jumps {times}, and the parts are played one after the other; \
                  if they were captured at the same time, sort them with `reordercap IN OUT`"
             )
-        })
+        });
+        let coarse = (!self.has_fraction && self.packets > 2 * (self.seconds + 1)).then(|| {
+            "the capture's times are missing or in whole seconds, so packets may seem to come in \
+             bursts that are not real; if so, capture again with tcpdump"
+                .to_owned()
+        });
+        steps.into_iter().chain(coarse)
     }
 
     /// A packet without a stamp arrives with the one before.
     pub fn place(&mut self, stamp: Option<Duration>) -> Time {
+        self.packets += 1;
         let Some(stamp) = stamp else { return self.now };
+        self.has_fraction |= stamp.subsec_nanos() > 0;
         if self.origin.is_none() {
             (self.origin, self.latest) = (Some(stamp), stamp);
         }
+        self.seconds += u64::from(stamp.as_secs() != self.latest.as_secs());
         if stamp > self.latest || self.latest - stamp > DISORDER {
             let gap = stamp.checked_sub(self.latest);
             let gap = gap.filter(|&gap| gap <= LONGEST_SILENCE || !self.closes_leaps);
@@ -74,6 +87,18 @@ mod tests {
     #[test]
     fn packets_after_a_step_back_keep_their_spacing() {
         assert_eq!(placed([900_000, 900_100, 0, 30, 70]), [0, 100, 100, 130, 170]);
+    }
+
+    #[test]
+    fn stamps_in_whole_seconds_get_a_warning_if_packets_share_them() {
+        let warns = |step: u64, unit: u64| {
+            let mut timeline = Timeline::default();
+            for millis in (0..100).map(|n| n * step / unit * unit) {
+                timeline.place(Some(Duration::from_millis(millis)));
+            }
+            timeline.warnings().count() > 0
+        };
+        assert_eq!([warns(100, 1000), warns(100, 1), warns(1000, 1000)], [true, false, false]);
     }
 
     #[test]

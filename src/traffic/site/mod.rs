@@ -15,7 +15,7 @@ use std::str::FromStr;
 use serde::Serialize;
 
 pub use networks::Networks;
-pub use service::{is_reply, service_name};
+pub use service::{is_reply, is_surely_reply, service_name};
 pub use survey::{Survey, survey};
 
 use super::Direction;
@@ -48,21 +48,33 @@ pub struct Site {
     /// Empty if all packets are taken as one direction.
     pub networks: Networks,
     pub basis: Basis,
+    /// What a survey took as the other side.
+    pub servers: Networks,
 }
 
 impl Site {
     /// With `broadcasts`, those who send them belong to the site too, unless they are servers.
     pub fn of(survey: &Survey, option: &SiteOption, broadcasts: bool) -> Self {
         if let SiteOption::Given(networks) = option {
-            return Self { networks: networks.clone(), basis: Basis::Given };
+            return Self {
+                networks: networks.clone(),
+                basis: Basis::Given,
+                servers: Networks::default(),
+            };
         }
         let Some(sides::Sides { mut site, servers, basis }) = sides::find(survey) else {
-            return Self { networks: Networks::default(), basis: Basis::Unknown };
+            return Self {
+                networks: Networks::default(),
+                basis: Basis::Unknown,
+                servers: Networks::default(),
+            };
         };
         if broadcasts {
             site.extend(survey.broadcasters.difference(&servers));
         }
-        Self { networks: Networks::around(&site, &servers), basis }
+        let networks = Networks::around(&site, &servers);
+        let servers = Networks::around(&Vec::from_iter(servers), &site.into_iter().collect());
+        Self { networks, basis, servers }
     }
 }
 

@@ -46,17 +46,28 @@ pub fn service_name(port: u16) -> Option<&'static str> {
 /// Whether the first packet that a capture shows of a conversation comes from its server. The
 /// capture may have begun between a request and its reply.
 pub fn is_reply(packet: &Packet) -> bool {
+    let is_ephemeral = |port| port >= EPHEMERAL && service_name(port).is_none();
+    let (from, to) = (packet.flow.src().port(), packet.flow.dst().port());
+    stated_reply(packet).unwrap_or(!is_ephemeral(from) && is_ephemeral(to))
+}
+
+/// As [`is_reply`], but a high port alone is no evidence.
+pub fn is_surely_reply(packet: &Packet) -> bool {
+    stated_reply(packet) == Some(true)
+}
+
+/// Whether the packet is a reply, if its header or a well-known port tells.
+fn stated_reply(packet: &Packet) -> Option<bool> {
     const SYN: u8 = 0x02;
     const ACK: u8 = 0x10;
-    let (from, to) = (packet.flow.src().port(), packet.flow.dst().port());
-    let is_ephemeral = |port| port >= EPHEMERAL && service_name(port).is_none();
     let is_known = |port| port < PRIVILEGED || service_name(port).is_some();
+    let [from, to] = [packet.flow.src(), packet.flow.dst()].map(|end| is_known(end.port()));
     match (packet.flow.protocol(), packet.transport()) {
-        (Protocol::ICMP, [0, ..]) | (Protocol::ICMPV6, [129, ..]) => true,
+        (Protocol::ICMP, [0, ..]) | (Protocol::ICMPV6, [129, ..]) => Some(true),
         (Protocol::TCP, header) if header.get(13).is_some_and(|flags| flags & SYN != 0) => {
-            header[13] & ACK != 0
+            Some(header[13] & ACK != 0)
         }
-        (protocol, _) if !protocol.has_ports() => false,
-        _ => is_known(from) && !is_known(to) || !is_ephemeral(from) && is_ephemeral(to),
+        (protocol, _) if !protocol.has_ports() => Some(false),
+        _ => (from != to).then_some(from),
     }
 }

@@ -61,12 +61,19 @@ pub fn find(survey: &Survey) -> Option<Sides> {
     let widest = pairs.iter().map(|pair| placer.reach(pair)).max();
     pairs.retain(|pair| Some(placer.reach(pair)) == widest);
     if let Some(sides) = one_way(&pairs) {
-        return Some(sides);
+        return Some(placer.reverse_if_feed(sides));
     }
-    for basis in [Basis::PrivateAddresses, Basis::Distance, Basis::DirectionFlags] {
-        pairs.iter().for_each(|pair| placer.place_by(basis, pair));
+    // A pair that the capture shows on both sides of a router is surer to cross the link than one
+    // that may only go between the site's subnets.
+    let forwarded = pairs.iter().filter(|pair| pair.was_forwarded).flat_map(|pair| pair.hosts);
+    let forwarded: BTreeSet<_> = forwarded.collect();
+    let is_sure = |pair: &&HostPair| pair.hosts.iter().any(|host| forwarded.contains(host));
+    for round in [&Vec::from_iter(pairs.iter().filter(is_sure).copied()), &pairs] {
+        for basis in [Basis::PrivateAddresses, Basis::Distance, Basis::DirectionFlags] {
+            round.iter().for_each(|pair| placer.place_by(basis, pair));
+        }
+        placer.place_the_rest(round);
     }
-    placer.place_the_rest(&pairs);
 
     let side = |host| placer.placed.get(&host).map(|&(side, _)| side);
     let crossing = pairs.iter().filter(|pair| side(pair.hosts[0]) != side(pair.hosts[1]));
@@ -151,6 +158,16 @@ impl<'a> Placer<'a> {
         let Host { sent, link_address } = self.hosts[&host];
         let is_behind_router = link_address.is_some_and(|it| self.routers.contains(&it));
         sent.map(|sent| sent.hops).max(is_behind_router.then_some(1))
+    }
+
+    /// Senders that are public and far away are servers, which feed private hosts.
+    fn reverse_if_feed(&self, sides: Sides) -> Sides {
+        let is_remote = |&host: &IpAddr| !is_private(host) && self.distance(host) > Some(0);
+        if !sides.site.iter().all(is_remote) || !sides.servers.iter().copied().all(is_private) {
+            return sides;
+        }
+        let (site, servers) = (Vec::from_iter(sides.servers), BTreeSet::from_iter(sides.site));
+        Sides { site, servers, basis: Basis::PrivateAddresses }
     }
 
     /// Places a pair if `basis` tells its hosts apart, and nothing stronger has said otherwise.

@@ -120,6 +120,10 @@ impl Survey {
         2 * answered.map(|(_, packets)| packets).sum::<u64>() > self.tunnels.values().sum()
     }
 
+    pub fn has_replies(&self) -> bool {
+        self.pairs.values().any(|pair| !pair.sent.contains(&0))
+    }
+
     /// The busiest first.
     pub(super) fn pairs(&self) -> Vec<HostPair> {
         let mut pairs: Vec<_> = self.pairs.values().copied().collect();

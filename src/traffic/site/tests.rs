@@ -88,6 +88,31 @@ fn busy_traffic_within_the_lan_does_not_split_the_site() {
 }
 
 #[test]
+fn a_feed_from_a_public_server_far_away_goes_to_the_site() {
+    let frames = [udp_after_hops("203.0.113.9:9", "10.0.1.2:9", 12, 0, b"price")];
+    assert_eq!(found(RAW_IP, &frames), ("10.0.1.0/24".into(), Basis::PrivateAddresses));
+}
+
+#[test]
+fn traffic_between_the_sites_subnets_does_not_hide_who_is_behind_the_uplink() {
+    let (lan, wan, server) = (2, 3, "10.50.0.5:5683");
+    let (near, far) = ("192.168.1.10:40000", "192.168.2.10:40000");
+    let seen = |interface, heading, from, to, hops| {
+        cooked(interface, heading, &udp_after_hops(from, to, hops, 0, from.as_bytes()))
+    };
+    let chatter =
+        [seen(lan, IN, "192.168.1.11:9", far, 0), seen(lan, OUT, far, "192.168.1.11:9", 1)];
+    let uplink = [
+        seen(lan, IN, near, server, 0),
+        seen(wan, OUT, near, server, 1),
+        seen(wan, IN, server, near, 1),
+        seen(wan, OUT, far, server, 1),
+    ];
+    let frames = [&vec![chatter; 9].concat()[..], &uplink].concat();
+    assert_eq!(found(COOKED, &frames).0, "192.168.1.0/24,192.168.2.0/24");
+}
+
+#[test]
 fn a_wrapper_that_goes_both_ways_is_a_tunnel_and_not_a_mirror() {
     let vxlan = |from: &str, to: &str, inner: &[u8]| {
         let payload = [&[8, 0, 0, 0, 0, 0, 7, 0][..], &ethernet(2, 4, inner)].concat();

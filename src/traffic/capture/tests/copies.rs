@@ -40,6 +40,32 @@ fn through_nat_both_directions_keep_the_devices_own_address() {
 }
 
 #[test]
+fn a_datagram_that_a_router_joined_and_cut_again_counts_once() {
+    let datagram = |from, hops| udp_after_hops(from, SERVER, hops, 777, &[7; 3000]);
+    let fragments = |interface, heading, whole: &[u8], mtu: usize| {
+        let pieces = whole[20..].chunks(mtu - 20).zip(0..).map(|(piece, index)| {
+            let offset = index * (mtu - 20);
+            let more = u16::from(offset + piece.len() < whole.len() - 20) << 13;
+            let mut packet = [&whole[..20], piece].concat();
+            packet[2..4].copy_from_slice(&(20 + piece.len() as u16).to_be_bytes());
+            packet[6..8].copy_from_slice(&(more | (offset as u16 / 8)).to_be_bytes());
+            cooked(interface, heading, &packet)
+        });
+        pieces.collect::<Vec<_>>()
+    };
+    let whole = datagram(DEVICE, 0);
+    let (before, after) =
+        (fragments(LAN, IN, &whole, 1500), fragments(WAN, OUT, &datagram(MAPPED, 1), 1300));
+    let frames = [before.clone(), vec![cooked(BRIDGE, IN, &whole)], after.clone()].concat();
+    let mut next = frames.clone();
+    // The IPv4 identification, after the cooked header.
+    next.iter_mut().for_each(|frame| frame[20 + 5] += 1);
+    let packets = packets_of(COOKED, &[frames, next].concat());
+    assert!(packets[0] == whole && packets.len() == 2 && packets[1].len() == whole.len());
+    assert_eq!(packets_of(COOKED, &[before.clone(), after].concat()), packets_of(COOKED, &before));
+}
+
+#[test]
 fn a_device_that_repeats_itself_is_counted_each_time() {
     let [before, after] = [0, 1].map(|hops| udp_after_hops(DEVICE, SERVER, hops, 0, b"alarm"));
     let on_lan = vec![ethernet(2, 4, &before); 3];
@@ -54,6 +80,20 @@ fn two_devices_that_say_the_same_are_both_counted() {
     let packets = packets.map(|(from, hops)| udp_after_hops(from, SERVER, hops, 0, b"ok"));
     let frames = [cooked(LAN, IN, &packets[0]), cooked(BRIDGE, IN, &packets[1])];
     assert_eq!(packets_of(COOKED, &frames), packets);
+}
+
+#[test]
+fn without_interfaces_a_bridge_is_known_by_its_equal_stamps() {
+    const OLD_COOKED: u32 = 113;
+    let seen = |micros, packet_type, (from, to)| {
+        let header = [&[0, packet_type][..], &[0; 12], &[8, 0]].concat();
+        (Duration::from_micros(micros), [header, udp_after_hops(from, to, 0, 0, b"a")].concat())
+    };
+    let count =
+        |frames: &[_]| read(&source(&forms::pcap(OLD_COOKED, frames))).unwrap().packets.len();
+    let (up, down) = ((DEVICE, SERVER), (SERVER, DEVICE));
+    let frames = [seen(0, IN, up), seen(0, IN, up), seen(90, OUT, down), seen(95, OUT, down)];
+    assert_eq!([count(&frames), count(&frames[1..])], [2, 3]);
 }
 
 #[test]
