@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::output::{Failure, note};
-use crate::monitor::text::{count, plain};
+use crate::monitor::text::{count, percent, plain};
 use crate::traffic::capture::{self, Skip, Wrapper};
 use crate::traffic::site::Networks;
 
@@ -44,6 +44,11 @@ pub fn warn(warnings: &[String]) {
     for warning in warnings {
         note(format_args!("warning: {}", plain(warning)));
     }
+}
+
+/// Such as "3.0 % fewer", for a `ratio` of 0.97.
+pub fn more_or_fewer(ratio: f64) -> String {
+    format!("{} {}", percent((ratio - 1.0).abs()), if ratio >= 1.0 { "more" } else { "fewer" })
 }
 
 /// Such as "480 captured a second time, 2 not IP".

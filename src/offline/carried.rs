@@ -8,7 +8,7 @@ use super::{Totals, Wait};
 use crate::aggregate::Trigger;
 use crate::engine::stats::Stats;
 use crate::packet::{Packet, udp_overhead};
-use crate::traffic::EachWay;
+use crate::traffic::{Direction, EachWay};
 
 /// WireGuard pads each packet to a multiple of 16 bytes, and adds a header and a tag.
 const VPN_PADDING: usize = 16;
@@ -60,6 +60,17 @@ impl Leg {
         let frames = lanes.flat_map(|lane| Trigger::ALL.map(|trigger| lane.frames(trigger).get()));
         let &Totals { bytes, messages_lost, .. } = totals;
         Self { carried, link_bytes: bytes, frames: frames.sum(), messages_lost, delay }
+    }
+}
+
+impl EachWay<Carried> {
+    /// The direction with more packets.
+    pub fn busier(&self) -> Direction {
+        if self.to_site.packets > self.to_hub.packets {
+            Direction::ToSite
+        } else {
+            Direction::ToHub
+        }
     }
 }
 

@@ -154,6 +154,10 @@ impl TimeHistogram {
         Self { histogram, sum: self.sum + other.sum, max: self.max.max(other.max) }
     }
 
+    pub fn count(&self) -> u64 {
+        self.histogram.len()
+    }
+
     /// How many of the times are at most `nanos`.
     pub fn count_up_to(&self, nanos: u64) -> u64 {
         self.histogram.count_between(0, nanos)

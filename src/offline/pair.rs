@@ -12,7 +12,6 @@ use super::{Observer, Setup, Totals};
 use crate::aggregate::Policy;
 use crate::engine::stats::Stats;
 use crate::engine::{Checksum, Content, Engine, Inlet, PeerId};
-use crate::packet::Packet;
 use crate::sim::{HUB, Network, Node, Wire};
 use crate::time::Time;
 use crate::traffic::{Direction, EachWay};
@@ -116,7 +115,7 @@ impl<O: Observer> Pair<O> {
             self.network.nodes[GATEWAY].engine.expect_packets(self.peers.to_hub);
         }
         if let (Some(turns), Content::Packet(bytes)) = (&mut self.turns, content)
-            && Packet::parse(bytes).is_ok_and(|it| turns.hold(self.network.now, direction, &it))
+            && turns.hold(self.network.now, direction, bytes)
         {
             return;
         }
@@ -124,9 +123,6 @@ impl<O: Observer> Pair<O> {
     }
 
     fn enter(&mut self, direction: Direction, content: Content) {
-        if let (Some(turns), Content::Packet(bytes)) = (&mut self.turns, content) {
-            turns.entered(direction, Packet::parse(bytes).ok().as_ref());
-        }
         let (peer, now) = (self.peers[direction], self.network.now);
         let engine = self.sender(direction);
         match (content, direction) {

@@ -21,8 +21,8 @@ const MOST_ROUND_TRIPS: u32 = 6;
 const MOST_SEGMENTS: usize = 1 << 15;
 const MOST_BYTES: usize = 4 << 20;
 
-/// Call [`Turns::hold`] for each packet of the capture, and [`Turns::entered`] for each packet that
-/// a node is given, whether it was held or not.
+/// Call [`Turns::hold`] for each packet of the capture. Give a node at once each packet that is not
+/// held, and each that [`Turns::release`] returns.
 #[derive(Default)]
 pub struct Turns {
     longest_hold: Duration,
@@ -35,7 +35,7 @@ pub struct Turns {
     deadlines: VecDeque<Deadline>,
     numbered: u64,
     held_bytes: usize,
-    ready: VecDeque<(Direction, Vec<u8>)>,
+    ready: VecDeque<(Direction, Segment)>,
 }
 
 /// The end of a connection that sends in one direction. *Data* is any segment but a bare ACK.
@@ -50,6 +50,8 @@ struct Segment {
     number: u64,
     /// The other end's `data_left` that it waits for.
     awaits: u64,
+    /// Its connection, if it is data.
+    data_of: Option<FlowKey>,
     bytes: Vec<u8>,
 }
 
@@ -68,30 +70,40 @@ impl Turns {
     }
 
     /// Keeps a packet if it cannot be sent yet, and returns whether it did.
-    pub fn hold(&mut self, now: Time, direction: Direction, packet: &Packet) -> bool {
-        let Some(connection) = connection_of(packet, direction) else { return false };
-        if packet.is_bare_ack() && !self.connections.contains_key(&connection) {
+    pub fn hold(&mut self, now: Time, direction: Direction, bytes: &[u8]) -> bool {
+        let Some(packet) =
+            Packet::parse(bytes).ok().filter(|it| it.flow.protocol() == Protocol::TCP)
+        else {
+            self.note_entered(direction, None);
+            return false;
+        };
+        let connection =
+            if direction == Direction::ToHub { packet.flow } else { packet.flow.reversed() };
+        let data_of = (!packet.is_bare_ack()).then_some(connection);
+        if data_of.is_none() && !self.connections.contains_key(&connection) {
+            self.note_entered(direction, None);
             return false;
         }
         let ends = self.connections.entry(connection).or_default();
         let End { data_captured: awaits, data_left, .. } = ends[direction.reversed()];
         let own = &mut ends[direction];
-        own.data_captured += u64::from(!packet.is_bare_ack());
+        own.data_captured += u64::from(data_of.is_some());
         if own.held.is_empty() && data_left >= awaits {
+            self.note_entered(direction, data_of);
             return false;
         }
         self.numbered += 1;
         let (number, time) = (self.numbered, now + self.longest_hold);
-        own.held.push_back(Segment { number, awaits, bytes: packet.bytes.to_vec() });
+        own.held.push_back(Segment { number, awaits, data_of, bytes: packet.bytes.to_vec() });
         self.held_bytes += packet.bytes.len();
         self.deadlines.push_back(Deadline { time, connection, direction, number });
         true
     }
 
-    pub fn entered(&mut self, direction: Direction, packet: Option<&Packet>) {
+    /// `data_of` is the packet's connection, if it is data.
+    fn note_entered(&mut self, direction: Direction, data_of: Option<FlowKey>) {
         self.entered[direction] += 1;
-        let data = packet.filter(|packet| !packet.is_bare_ack());
-        if let Some(connection) = data.and_then(|packet| connection_of(packet, direction)) {
+        if let Some(connection) = data_of {
             self.in_node[direction].push_back((self.entered[direction], connection));
         }
     }
@@ -118,7 +130,9 @@ impl Turns {
             self.deadlines.pop_front();
             self.free(connection, direction, number);
         }
-        self.ready.pop_front()
+        let (direction, segment) = self.ready.pop_front()?;
+        self.note_entered(direction, segment.data_of);
+        Some((direction, segment.bytes))
     }
 
     /// Makes an end's segments ready if their turn has come, or their number is at most `overdue`.
@@ -127,17 +141,12 @@ impl Turns {
         let data_left = ends[direction.reversed()].data_left;
         let held = &mut ends[direction].held;
         let is_free = |it: &&Segment| it.awaits <= data_left || it.number <= overdue;
-        for Segment { bytes, .. } in held.drain(..held.iter().take_while(is_free).count()) {
-            self.held_bytes -= bytes.len();
-            self.ready.push_back((direction, bytes));
+        for segment in held.drain(..held.iter().take_while(is_free).count()) {
+            self.held_bytes -= segment.bytes.len();
+            self.ready.push_back((direction, segment));
         }
         if ends.iter().all(|end| end.held.is_empty() && end.data_left == end.data_captured) {
             self.connections.remove(&connection);
         }
     }
-}
-
-fn connection_of(packet: &Packet, direction: Direction) -> Option<FlowKey> {
-    let flow = Some(packet.flow).filter(|flow| flow.protocol() == Protocol::TCP)?;
-    Some(if direction == Direction::ToHub { flow } else { flow.reversed() })
 }

@@ -26,15 +26,19 @@ pub fn udp(flow: &FlowKey, payload: &[u8]) -> [u8; 2] {
 
 /// The correct checksum field of a TCP header and payload of `flow`, whatever that field holds now.
 pub fn tcp(flow: &FlowKey, segment: &[u8]) -> [u8; 2] {
-    let pseudo_header = addresses(flow) + u64::from(flow.protocol().0) + segment.len() as u64;
-    let sum = Sum16BitWords::new().add_8bytes(pseudo_header.to_be_bytes());
+    let sum = pseudo_header_sum(flow, segment.len());
     sum.add_slice(&segment[..16]).add_slice(&segment[18..]).ones_complement().to_ne_bytes()
 }
 
 /// What checksum offload leaves in the field of a UDP or TCP header and payload of `len` bytes.
 pub fn pseudo_header(flow: &FlowKey, len: usize) -> [u8; 2] {
+    (!pseudo_header_sum(flow, len).ones_complement()).to_ne_bytes()
+}
+
+#[inline]
+fn pseudo_header_sum(flow: &FlowKey, len: usize) -> Sum16BitWords {
     let sum = addresses(flow) + u64::from(flow.protocol().0) + len as u64;
-    (!Sum16BitWords::new().add_8bytes(sum.to_be_bytes()).ones_complement()).to_ne_bytes()
+    Sum16BitWords::new().add_8bytes(sum.to_be_bytes())
 }
 
 /// The prefix of a mapped IPv4 address sums to zero, so both families are summed alike.

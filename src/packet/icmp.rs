@@ -27,7 +27,7 @@ impl Packet<'_> {
     pub fn is_too_big_for_udp(&self) -> bool {
         let TooBig { protocol, start, quoted_protocol_at } = TooBig::of_family(self.is_ipv6());
         self.flow.protocol() == protocol
-            && self.fragment.is_none_or(|fragment| fragment.offset == 0)
+            && !self.is_later_fragment()
             && self.transport().starts_with(start)
             && self.transport().get(quoted_protocol_at) == Some(&Protocol::UDP.0)
     }

@@ -55,22 +55,14 @@ impl<'a> Packet<'a> {
     /// Reads the packet at the start of `bytes`. Checksums are not verified.
     #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
-        let ip = match bytes.first().ok_or(Malformed::Truncated)? >> 4 {
-            4 => ipv4(bytes)?,
-            6 => ipv6(bytes)?,
-            _ => return Err(Malformed::Invalid),
-        };
+        let ip = ip_header(bytes)?;
         let bytes = bytes.get(..ip.total_len).ok_or(Malformed::Truncated)?;
         Self::view(bytes, &ip)
     }
 
     /// Reads a packet of which only the start may be there, and gives the length that it states.
     pub fn parse_start(bytes: &'a [u8]) -> Result<(Self, usize), Malformed> {
-        let ip = match bytes.first().ok_or(Malformed::Truncated)? >> 4 {
-            4 => ipv4(bytes)?,
-            6 => ipv6(bytes)?,
-            _ => return Err(Malformed::Invalid),
-        };
+        let ip = ip_header(bytes)?;
         if (bytes.len() + 1..=ip.total_len).contains(&ip.header_len) {
             return Err(Malformed::Truncated);
         }
@@ -104,6 +96,11 @@ impl<'a> Packet<'a> {
         let Some(&[words, flags]) = segment.get(12..14) else { return false };
         let has_payload = segment.len() > usize::from(words >> 4) * 4;
         self.flow.protocol() == Protocol::TCP && flags & SYN_OR_FIN == 0 && !has_payload
+    }
+
+    /// Whether it is a fragment other than the first, and so has no transport header.
+    pub fn is_later_fragment(&self) -> bool {
+        self.fragment.is_some_and(|fragment| fragment.offset > 0)
     }
 
     /// The time to live, or IPv6's hop limit.
@@ -155,6 +152,15 @@ fn ports(protocol: Protocol, transport: &[u8]) -> [u16; 2] {
         (Protocol::ICMP, [0 | 8, _, _, _, _, _, ..])
         | (Protocol::ICMPV6, [128 | 129, _, _, _, _, _, ..]) => [word(transport, 4); 2],
         _ => [0, 0],
+    }
+}
+
+#[inline(always)]
+fn ip_header(bytes: &[u8]) -> Result<IpHeader, Malformed> {
+    match bytes.first().ok_or(Malformed::Truncated)? >> 4 {
+        4 => ipv4(bytes),
+        6 => ipv6(bytes),
+        _ => Err(Malformed::Invalid),
     }
 }
 

@@ -7,7 +7,7 @@ use crate::cli::capture;
 use crate::config::units::{show_duration, show_rate};
 use crate::monitor::text::{bytes, count, percent, seconds};
 use crate::offline::plan::{
-    Doubt, LEAST_PACKETS, Month, Monthly, Plan, Port, PortTrial, RoundTrip, Shortfall, Verdict,
+    Doubt, LEAST_PACKETS, Monthly, Plan, Port, PortTrial, RoundTrip, Shortfall, Verdict,
 };
 use crate::traffic::capture::Skip;
 use crate::traffic::site::Basis;
@@ -59,12 +59,8 @@ pub fn verdict(plan: &Plan) -> Vec<String> {
 }
 
 fn comparison(Monthly { plain, vpn, sheaf }: Monthly) -> String {
-    let against = |other: Month| match sheaf.bytes / other.bytes - 1.0 {
-        more if more >= 0.0 => format!("{} more", percent(more)),
-        less => format!("{} fewer", percent(-less)),
-    };
     let and = if (sheaf.bytes < plain.bytes) == (sheaf.bytes < vpn.bytes) { "and" } else { "but" };
-    let [plain, vpn] = [plain, vpn].map(against);
+    let [plain, vpn] = [plain, vpn].map(|other| capture::more_or_fewer(sheaf.bytes / other.bytes));
     format!("Sheaf sends {plain} bytes than plain packets, {and} {vpn} than a per-packet VPN")
 }
 
@@ -187,14 +183,14 @@ fn site(plan: &Plan) -> String {
 }
 
 fn port(plan: &Plan) -> String {
-    let own = plan.ports.iter().find(|it| it.port == plan.port).map(|it| it.ratio);
+    let own = plan.ports.iter().find(|it| it.port == plan.port);
     let other = |&PortTrial { port, carried, ratio }: &PortTrial| match port.name() {
         name if carried == 0.0 => format!("`{name}` would take none of this traffic"),
-        name if Some(ratio) == own => format!("`{name}` would give the same"),
+        name if own.is_some_and(|it| it.ratio == ratio) => format!("`{name}` would give the same"),
         name => format!("`{name}` would send {} of the plain bytes", percent(ratio)),
     };
     let others: Vec<_> = plan.ports.iter().filter(|it| it.port != plan.port).map(other).collect();
-    let carried = plan.ports.iter().find(|it| it.port == plan.port).map_or(1.0, |it| it.carried);
+    let carried = own.map_or(1.0, |it| it.carried);
     let part = (carried < 1.0)
         .then(|| format!(", and for the {} of the bytes that it takes", percent(carried)));
     let (name, part) = (plan.port.name(), part.unwrap_or_default());
@@ -211,7 +207,7 @@ pub fn advice(plan: &Plan) -> Vec<String> {
             show_duration(Duration::from_secs_f64(every))
         ));
     }
-    if plan.port == Port::Udp && !plan.site.is_empty() && plan.keepalive.is_some() {
+    if plan.port == Port::Udp && plan.keepalive.is_some() {
         lines.push(
             "A `udp` port lets a server reach only a device that has spoken first.".to_owned(),
         );

@@ -88,10 +88,8 @@ fn verdict(report: &Report) -> String {
     let link_bytes = (report.uplink_bytes + report.return_bytes) as f64;
     let ratio = link_bytes / report.native_bytes as f64;
     let change = percent((1.0 - ratio).abs());
-    let vpn = match link_bytes / report.directions.carried().vpn_bytes as f64 - 1.0 {
-        more if more > 0.0 => format!("It sends {} more than a per-packet VPN.", percent(more)),
-        less => format!("It sends {} fewer than a per-packet VPN.", percent(-less)),
-    };
+    let vpn = capture::more_or_fewer(link_bytes / report.directions.carried().vpn_bytes as f64);
+    let vpn = format!("It sends {vpn} than a per-packet VPN.");
     let unreadable = Skip::unreadable(&report.skipped);
     let overflow = report
         .bottleneck

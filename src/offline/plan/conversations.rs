@@ -25,8 +25,8 @@ pub struct Conversations {
     /// By the flow from the client to the server.
     latest: LruCache<FlowKey, Conversation, FixedState>,
     pub kinds: Kinds,
+    /// One for each request that was answered.
     round_trips: TimeHistogram,
-    exchanges: u64,
     /// From a request that was answered to the client's next.
     paces: TimeHistogram,
     packets: u64,
@@ -74,7 +74,6 @@ impl Default for Conversations {
             latest: LruCache::unbounded_with_hasher(FixedState::default()),
             kinds: Kinds::default(),
             round_trips: TimeHistogram::new(),
-            exchanges: 0,
             paces: TimeHistogram::new(),
             packets: 0,
             called_from_hub: 0,
@@ -121,7 +120,6 @@ impl Conversations {
             {
                 conversation.is_answered = true;
                 self.round_trips.record(nanos);
-                self.exchanges += 1;
             }
             _ => {}
         }
@@ -148,17 +146,18 @@ impl Conversations {
     /// The `keepalive` without which the hub could not reach the gateway when it needs to. That is
     /// so if the site is called after a silence, is often called, or never speaks.
     pub fn keepalive(&self) -> Option<Duration> {
-        let is_polled = 10 * self.called_from_hub > self.packets && self.exchanges > 0;
+        let is_polled = 10 * self.called_from_hub > self.packets && self.round_trips.count() > 0;
         let is_polled = is_polled || self.site_sent == 0 && self.packets > 0;
         (is_polled || self.has_call_to_silent_site).then_some(KEEPALIVE)
     }
 
     pub fn round_trip(&self, added: f64) -> RoundTrip {
         let outpaced = self.paces.count_up_to((added * 1e9) as u64);
+        let exchanges = self.round_trips.count();
         RoundTrip {
             added,
-            exchanges: self.exchanges,
-            captured: (self.exchanges > 0).then(|| self.round_trips.summary().p50),
+            exchanges,
+            captured: (exchanges > 0).then(|| self.round_trips.summary().p50),
             outpaced: 2.0 * outpaced as f64 / self.packets.max(1) as f64,
         }
     }

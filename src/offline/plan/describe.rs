@@ -11,8 +11,8 @@ use crate::monitor::predict::{Arrivals, Traffic};
 use crate::offline::Carried;
 use crate::packet::{FlowKey, Protocol};
 use crate::time::Time;
+use crate::traffic::EachWay;
 use crate::traffic::capture::{Remarks, Skip, Wrapper};
-use crate::traffic::{Direction, EachWay};
 
 /// The error in the mean queueing delay up to which Poisson will do.
 const POISSON_ERROR: f64 = 0.1;
@@ -153,8 +153,7 @@ impl Describer {
     ) -> Description {
         let Self { carried, duration, .. } = self;
         let packets = carried.iter().map(|it| it.packets).sum();
-        let is_return_busier = carried.to_site.packets > carried.to_hub.packets;
-        let busier = if is_return_busier { Direction::ToSite } else { Direction::ToHub };
+        let busier = carried.busier();
         let bits = 8.0 * carried[busier].native_bytes as f64 / duration;
         let load = link_rate.map_or(USUAL_LOAD, |rate| (bits / rate as f64).clamp(0.01, 0.95));
         let periodic = periodic(self.flows.values(), packets, load);

@@ -64,8 +64,7 @@ impl Trial {
 
     /// The direction with more packets.
     pub fn busier(&self) -> Direction {
-        let [to_hub, to_site] = Direction::BOTH.map(|it| self.directions[it].carried.packets);
-        if to_site > to_hub { Direction::ToSite } else { Direction::ToHub }
+        EachWay::from_fn(|direction| self.directions[direction].carried).busier()
     }
 }
 

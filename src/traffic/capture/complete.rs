@@ -12,7 +12,7 @@ const TCP_HEADER: usize = 20;
 pub fn payload_start(start: &Packet) -> Option<usize> {
     let transport = start.transport();
     let header = match start.flow.protocol() {
-        _ if start.fragment.is_some_and(|fragment| fragment.offset > 0) => 0,
+        _ if start.is_later_fragment() => 0,
         Protocol::UDP => transport.get(..4).map(|_| UDP_HEADER)?,
         Protocol::TCP => usize::from(transport.get(12)? >> 4).max(TCP_HEADER / 4) * 4,
         _ => transport.len().min(8),

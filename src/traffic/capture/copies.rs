@@ -220,38 +220,42 @@ impl Copies {
         let old = &mut self.held[position];
         let is_forwarded = original.ttl.abs_diff(identity.ttl) == 1;
         if original.flow == identity.flow && old.sighting.place == place && !is_forwarded {
-            // At one place, the same bytes are a copy only if the link layer explains them.
             new.packet = Ok(Identity { is_repeated: true, ..identity });
             let gap = new.gap_to(old);
-            let is_mirrored = identity.has_id && !original.is_repeated && gap <= MIRRORED_WITHIN;
-            // Coming in, a bridge and its port give one stamp. Going out, each gives its own.
-            self.has_bridge |= hints.lacks_interface && gap.is_zero();
-            let slack = if identity.has_id { BRIDGED_WITHIN } else { MIRRORED_WITHIN };
-            let is_sent = place.heading == Some(Heading::Out);
-            let is_bridged = self.has_bridge && (gap.is_zero() || is_sent && gap <= slack);
-            return is_mirrored || hints.is_retry || hints.lacks_interface && is_bridged;
+            return self.is_copy_at_one_place(&original, place, gap, hints);
         }
         old.sighting.was_forwarded |= is_forwarded;
-        let (mut kept, mut copy) = ((original.flow, old.sighting.place), (identity.flow, place));
-        let (old_place, is_recut) = (old.sighting.place, original.len != identity.len);
+        let (mut kept, mut copy) = ((original, old.sighting.place), (identity, place));
         // Of a datagram that was cut anew, the longer start is kept, which is mostly all of it.
-        let is_better = if is_recut {
-            identity.len > original.len
-        } else {
-            has_truer_addresses(&identity, &original)
-        };
-        if is_recut {
-            let series =
-                if is_better { original.series(old_place) } else { identity.series(place) };
-            series.into_iter().for_each(|series| self.supersede(series, position + 1));
-        }
-        if is_better {
+        let is_recut = original.len != identity.len;
+        if identity.len > original.len || !is_recut && has_truer_addresses(&identity, &original) {
             std::mem::swap(&mut kept, &mut copy);
             self.replace(position, new, identity);
         }
-        self.known.put(copy, stamp);
-        self.known.pop(&kept);
+        let ((kept, kept_at), (copy, copy_at)) = (kept, copy);
+        if let Some(series) = copy.series(copy_at).filter(|_| is_recut) {
+            self.supersede(series, position + 1);
+        }
+        self.known.put((copy.flow, copy_at), stamp);
+        self.known.pop(&(kept.flow, kept_at));
         true
+    }
+
+    /// The same bytes at the same `place`, after a `gap`, are a copy only if the link layer explains them.
+    fn is_copy_at_one_place(
+        &mut self,
+        original: &Identity,
+        place: Place,
+        gap: Duration,
+        hints: Hints,
+    ) -> bool {
+        let is_mirrored = original.has_id && !original.is_repeated && gap <= MIRRORED_WITHIN;
+        // Coming in, a bridge and its port give one stamp. Going out, each gives its own.
+        self.has_bridge |= hints.lacks_interface && gap.is_zero();
+        let slack = if original.has_id { BRIDGED_WITHIN } else { MIRRORED_WITHIN };
+        let is_sent = place.heading == Some(Heading::Out);
+        let is_bridged = self.has_bridge && (gap.is_zero() || is_sent && gap <= slack);
+        is_mirrored || hints.is_retry || hints.lacks_interface && is_bridged
     }
 
     /// The position of a recent packet with the same contents, in the same flow or across a NAT.

@@ -93,7 +93,7 @@ impl Decoder {
     ) -> Result<Start<'a>, Skip> {
         let (packet, _) = &outer;
         let ends = [packet.flow.src().ip(), packet.flow.dst().ip()];
-        if packet.fragment.is_some_and(|it| it.offset > 0) && self.mirror == Some(ends) {
+        if packet.is_later_fragment() && self.mirror == Some(ends) {
             // The first fragment stood for the whole packet.
             return Err(Skip::Duplicate);
         }

@@ -41,7 +41,7 @@ impl<'a> Layers<'a> {
 fn wrapped<'a>(outer: &Packet<'a>) -> Result<Option<Wrapped<'a>>, Skip> {
     let payload = || from(outer.transport(), UDP_HEADER);
     match (outer.flow.protocol(), outer.flow.dst().port()) {
-        _ if outer.fragment.is_some_and(|fragment| fragment.offset > 0) => Ok(None),
+        _ if outer.is_later_fragment() => Ok(None),
         (GRE, _) => gre(outer.transport()),
         // 8472 is Linux's default, from before VXLAN had a port of its own.
         (Protocol::UDP, 4789 | 8472) => vxlan(payload()?),

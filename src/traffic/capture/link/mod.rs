@@ -192,11 +192,15 @@ fn ppp(frame: &[u8]) -> Result<&[u8], Skip> {
     }
 }
 
-/// MPLS does not say what follows its last label, but an IP packet starts with its version.
+/// MPLS does not say what follows its last label.
 fn after_labels(labels: &[u8]) -> Result<&[u8], Skip> {
     let last = labels.chunks_exact(4).position(|label| label[2] & 1 != 0);
-    let rest = from(labels, 4 * (last.ok_or(Skip::Truncated)? + 1))?;
-    if matches!(field::<1>(rest, 0)?[0] >> 4, 4 | 6) { Ok(rest) } else { Err(Skip::NotIp) }
+    if_ip(from(labels, 4 * (last.ok_or(Skip::Truncated)? + 1))?)
+}
+
+/// Tells an IP packet by the version that it starts with.
+fn if_ip(bytes: &[u8]) -> Result<&[u8], Skip> {
+    if matches!(field::<1>(bytes, 0)?[0] >> 4, 4 | 6) { Ok(bytes) } else { Err(Skip::NotIp) }
 }
 
 /// The address family is in the byte order of the machine that captured, and each system has its

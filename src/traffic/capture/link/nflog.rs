@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Layers, Stamp, field, from, real, word};
+use super::{Layers, Stamp, field, from, if_ip, real, word};
 use crate::traffic::capture::{Heading, Skip};
 
 const PACKET_HEADER: u16 = 1;
@@ -35,10 +35,7 @@ impl<'a> Layers<'a> {
             attributes = attributes.get(len.next_multiple_of(4)..).unwrap_or_default();
         }
         // Rules of the bridge and netdev families also log other protocols.
-        payload.and_then(|ip| match field::<1>(ip, 0)?[0] >> 4 {
-            4 | 6 => Ok(ip),
-            _ => Err(Skip::NotIp),
-        })
+        payload.and_then(if_ip)
     }
 
     fn note_attribute(&mut self, kind: u16, value: &[u8]) -> Result<(), Skip> {
