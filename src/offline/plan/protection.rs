@@ -103,6 +103,18 @@ mod tests {
     use super::*;
 
     #[test]
+    fn no_repair_is_chosen_where_the_links_own_loss_is_allowed() {
+        let repair = Some(Repair { data: 10, parity: 2, max_wait: None });
+        let trials = [
+            RepairTrial { repair: None, loss: 0.05, ratio: 0.5 },
+            RepairTrial { repair, loss: 0.005, ratio: 0.6 },
+        ];
+        let best = |max_loss| best_repair(&trials, max_loss).unwrap();
+        assert_eq!([best(0.1).repair, best(0.01).repair], [None, repair]);
+        assert!(!beats(ReliableTrial { loss: 0.0, ratio: 0.7 }, best(0.1), 0.1));
+    }
+
+    #[test]
     fn repair_is_chosen_where_it_is_enough_and_cheaper_than_reliable() {
         let repair = Some(Repair { data: 10, parity: 2, max_wait: None });
         let repair = RepairTrial { repair, loss: 0.005, ratio: 0.6 };

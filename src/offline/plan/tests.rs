@@ -376,6 +376,17 @@ fn a_small_fleet_is_found_to_be_periodic_and_not_poisson() {
 }
 
 #[test]
+fn a_capture_without_ip_packets_cannot_be_planned() {
+    let arp = [&[0; 12][..], &[8, 6]].concat();
+    for (frames, expected) in [(vec![], vec![]), (vec![arp], vec![(Skip::NotIp, 1)])] {
+        let source = forms::source(&forms::pcap(forms::ETHERNET, &every(MS, frames)));
+        let refusal = try_to_plan(&source, "auto", question(MS)).unwrap_err();
+        let expected = BTreeMap::from_iter(expected);
+        assert!(matches!(refusal, Unplannable::NothingToCarry(skipped) if skipped == expected));
+    }
+}
+
+#[test]
 fn a_site_that_holds_both_ends_or_neither_is_refused_with_the_hosts_that_talk() {
     let source = source(&polls(DEVICE, SERVER, 20 * MS));
     for site in ["0.0.0.0/0", "192.168.0.0/16"] {

@@ -9,6 +9,7 @@ use proptest::prelude::*;
 use crate::engine::Datagram;
 use crate::packet::Packet;
 use crate::traffic::capture::forms::{self, Frame, RAW_IP, every, read, source, udp, words};
+use crate::traffic::capture::merge::Merge;
 use crate::traffic::capture::{Error, Options, Reader, Skip, Source, Writer, samples};
 
 const MS: Duration = Duration::from_millis(1);
@@ -98,6 +99,10 @@ fn every_public_capture_gives_the_counts_of_its_manifest() {
         // This one was joined from captures of different years.
         let warnings = usize::from(sample.name.starts_with("fmt-mixed"));
         assert_eq!(reader.finish().warnings.len(), warnings, "{}", sample.name);
+
+        let mut merge = Merge::new(&source).unwrap();
+        while merge.next().unwrap().is_some() {}
+        assert_eq!(Some(merge.position()), source.size(), "{}", sample.name);
     }
 }
 
